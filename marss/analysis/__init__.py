@@ -1,0 +1,1 @@
+"""What follows from estimates: stability, moments, uncertainty, forecasts, selection."""

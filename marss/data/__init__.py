@@ -1,0 +1,1 @@
+"""Files, the time grid, transforms and example data. Labels come off and go on here."""

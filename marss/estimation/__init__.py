@@ -1,0 +1,1 @@
+"""Starting values, maximum likelihood, least squares and variational Bayes."""

@@ -1,0 +1,1 @@
+"""The model language, compiled to vec(M) = f + D·θ."""
