@@ -1,0 +1,229 @@
+"""The time grid: which step each row belongs to.
+
+The model counts steps, so times t_i must be t_0 + k_i·h for whole numbers k_i. The step h is the
+greatest common divisor of the gaps, counted in calendar months where every date falls on the same
+day of its month, and in the times' own unit otherwise.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from marss.errors import DataError
+
+MAX_STEPS = 1_000_000
+DAY = 86_400 * 10**9
+_DURATIONS = (("week", 7 * DAY), ("day", DAY), ("hour", DAY // 24), ("minute", DAY // 1440))
+FREQUENCIES = {"day": 1.0, "week": 7.0, "fortnight": 14.0, "month": 30.4, "quarter": 91.3}
+FREQUENCIES["year"] = 365.25
+# Looking a month up is several times faster than NumPy's calendar arithmetic.
+_MONTHS = np.arange("1678-01", "2262-01", dtype="datetime64[M]")
+_MONTH_STARTS = _MONTHS.astype("datetime64[ns]").view(np.int64)
+
+
+class Grid(NamedTuple):
+    """A complete regular grid, and the position on it of each time given."""
+
+    time: pd.Index
+    step: str
+    rows: np.ndarray | None  # None where the times given are the grid itself
+
+
+class _Ticks(NamedTuple):
+    """Times as whole numbers of some unit."""
+
+    counts: np.ndarray
+    kind: str  # "whole", "decimal", "month" or "duration"
+    detail: float = 0  # the size of a decimal tick, or the day of the month
+
+
+def show(time: Any) -> str:
+    """A time as a user would write it."""
+    if isinstance(time, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    return f"{time:.10g}" if isinstance(time, float | np.floating) else str(time)
+
+
+def count(number: float, noun: str) -> str:
+    """'1 year', '2 years'."""
+    return f"{show(number)} {noun}{'' if number == 1 else 's'}"
+
+
+def regular_grid(times: pd.Index, what: str = "y", unit: str | None = None) -> Grid:
+    """Place numbers or dates, in any order, on the coarsest regular grid that holds them all.
+
+    `unit` is what a numeric time counts ("year"), where that is known.
+    """
+    if isinstance(times, pd.RangeIndex) and times.step == 1:
+        return Grid(times, count(1, unit or _unit_of(times)), None)
+    ticks = _ticks(times, what)
+    gaps = ticks.counts[1:] - ticks.counts[:-1]
+    if len(gaps) == 0 or (gaps[0] > 0 and (gaps == gaps[0]).all()):
+        stride = int(gaps[0]) if len(gaps) else DAY if ticks.kind == "duration" else 1
+        return Grid(times, _describe(times, ticks, stride, unit), None)
+
+    order = np.argsort(ticks.counts, kind="stable")
+    ordered, gaps = times[order], np.diff(ticks.counts[order])
+    if not gaps.all():
+        raise DataError(
+            f"{what} has more than one row for time {show(ordered[int(np.argmin(gaps))])}. Keep "
+            "one row for each time, or average the repeats with marss.read(..., "
+            'duplicates="mean").'
+        )
+    stride = int(np.gcd.reduce(gaps))
+    refuse_outlier(ordered, gaps // stride, what)
+    if ticks.kind == "duration" and stride < 7 * DAY and np.mean(gaps == stride) < 0.5:
+        raise _irregular(ordered, what)
+    rows = (ticks.counts - ticks.counts.min()) // stride
+    size = int(rows.max()) + 1
+    step = _describe(times, ticks, stride, unit)
+    refuse_size(ordered, size, step, what)
+    time = _times_at(ordered[:1], ticks, stride, np.arange(size))
+    if ticks.kind == "decimal":  # keep the user's own rounding, so that selection by label works
+        exact = time.to_numpy().copy()
+        exact[rows] = times.to_numpy()
+        time = pd.Index(exact)
+    return Grid(time.rename(times.name), step, rows)
+
+
+def extend(time: pd.Index, steps: int) -> pd.Index:
+    """The `steps` times that follow a regular grid."""
+    ticks = _ticks(time, "y")
+    lone = DAY if ticks.kind == "duration" else 1
+    stride = int(ticks.counts[1] - ticks.counts[0]) if len(time) > 1 else lone
+    return _times_at(time[-1:], ticks, stride, np.arange(1, steps + 1)).rename(time.name)
+
+
+def refuse_outlier(ordered: pd.Index, gaps: np.ndarray, what: str) -> None:
+    """Refuse one or two times that lie further from the rest than the rest are long."""
+    at = int(np.argmax(gaps))
+    before, after = at + 1, len(gaps) - at
+    far = gaps[at] > max(gaps.sum() - gaps[at], 50 * np.median(gaps))
+    if far and min(before, after) <= 2:
+        odd, near = (at, at + 1) if before < after else (at + 1, at)
+        raise DataError(
+            f"The time {show(ordered[odd])} in {what} is far from all the others (the nearest is "
+            f"{show(ordered[near])}): is it mistyped? Correct it or leave its row out. If it is "
+            "right, add the steps between as empty rows."
+        )
+
+
+def refuse_size(ordered: pd.Index, size: int, step: str, what: str) -> None:
+    """Refuse a grid that would be huge, or almost empty."""
+    if size > MAX_STEPS or size > max(1000, 20 * len(ordered)):
+        raise DataError(
+            f"The {len(ordered)} times in {what}, from {show(ordered[0])} to {show(ordered[-1])}, "
+            f"would need {size:,} steps of {step}. Look for a mistyped time, or choose a longer "
+            "step with marss.read(..., freq=...)."
+        )
+
+
+def _ticks(times: pd.Index, what: str) -> _Ticks:
+    values = times.to_numpy()
+    if values.dtype.kind in "iu":
+        return _Ticks(values.astype(np.int64, copy=False), "whole")
+    if values.dtype.kind == "f":
+        return _decimal_ticks(values, what)
+    if values.dtype.kind == "M":
+        nanoseconds = values.astype("datetime64[ns]", copy=False).view(np.int64)
+        months = _MONTH_STARTS.searchsorted(nanoseconds, "right") - 1
+        day, clock = np.divmod(nanoseconds - _MONTH_STARTS[months], DAY)
+        if (clock == clock[0]).all():
+            if (day == day[0]).all() and day[0] < 27:
+                return _Ticks(months, "month", int(day[0]))
+            last = _last_day(_MONTHS[months])
+            for anchor in (30, int(day.max())):
+                if (day == np.minimum(anchor, last)).all():
+                    return _Ticks(months, "month", anchor)
+        return _Ticks(nanoseconds, "duration")
+    return _Ticks(values.astype("timedelta64[ns]").view(np.int64), "duration")
+
+
+def _last_day(months: np.ndarray) -> np.ndarray:
+    """The last day of each month, counted from 0."""
+    return ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int) - 1
+
+
+def _decimal_ticks(values: np.ndarray, what: str) -> _Ticks:
+    """Decimal times are usually rounded (1990.08, 1990.17), so each may be off by 0.13 steps."""
+    distinct, position = np.unique(values, return_inverse=True)
+    gaps = np.diff(distinct)
+    if len(gaps) == 0:
+        return _Ticks(position, "decimal", 1.0)
+    rough = gaps[gaps < 1.5 * gaps.min()].mean()
+    short = gaps < 4.5 * rough
+    rough = gaps[short].sum() / np.rint(gaps[short] / rough).sum()
+    counts = np.concatenate([[0], np.cumsum(np.rint(gaps / rough))])
+    size = (distinct[-1] - distinct[0]) / counts[-1]
+    error = np.abs(distinct - distinct[0] - counts * size) / size
+    if error.max() > 0.13 or counts[-1] > 1e15:
+        raise DataError(
+            f"The times in {what} are not evenly spaced (see {show(distinct[error.argmax()])}), "
+            "and the model counts equal steps. Give whole step numbers, or dates with "
+            "marss.read(..., freq=...)."
+        )
+    return _Ticks(counts.astype(np.int64)[position], "decimal", size)
+
+
+def _times_at(origin: pd.Index, ticks: _Ticks, stride: int, steps: np.ndarray) -> pd.Index:
+    start = origin.to_numpy()[0]
+    if ticks.kind == "whole":
+        return pd.Index(int(start) + stride * steps)
+    if ticks.kind == "decimal":
+        return pd.Index(np.round(start + ticks.detail * stride * steps, 10))
+    if ticks.kind == "duration":
+        beyond = int(start.astype(f"{start.dtype.kind}8[ns]").view(np.int64))
+        _require_calendar(beyond + stride * int(steps.max(initial=0)))
+        return pd.Index((start + stride * steps.astype("timedelta64[ns]")).astype(start.dtype))
+    months = start.astype("datetime64[M]") + stride * steps
+    days = months.astype("datetime64[D]") + np.minimum(int(ticks.detail), _last_day(months))
+    _require_calendar(int(days.view(np.int64).max(initial=0)) * DAY)
+    return pd.Index((days + (start - start.astype("datetime64[D]"))).astype(start.dtype))
+
+
+def _require_calendar(nanoseconds: int) -> None:
+    if nanoseconds >= 2**63 - DAY:
+        raise DataError("Dates end in the year 2262. Ask for fewer steps, or number the steps.")
+
+
+def _unit_of(times: pd.Index) -> str:
+    named = re.findall("year|month|week|day|hour", str(times.name).lower())
+    if named and "of" not in str(times.name).lower():
+        return named[-1]
+    ends = times if isinstance(times, pd.RangeIndex) else times.to_numpy()
+    return "year" if len(ends) and 1600 <= ends[0] <= 2200 and ends[-1] <= 2200 else "step"
+
+
+def _describe(times: pd.Index, ticks: _Ticks, stride: int, unit: str | None) -> str:
+    if ticks.kind == "month":
+        return count(stride // 12, "year") if stride % 12 == 0 else count(stride, "month")
+    if ticks.kind == "duration":
+        for name, length in _DURATIONS:
+            if stride % length == 0:
+                return count(stride // length, name)
+        return count(stride / 1e9, "second")
+    unit = unit or _unit_of(times)
+    if ticks.kind == "whole":
+        return count(stride, unit)
+    size = ticks.detail * stride
+    if unit == "year" and size < 0.9 and abs(12 * size - round(12 * size)) < 0.12 * size:
+        return count(round(12 * size), "month")
+    return count(float(f"{size:.4g}"), unit)
+
+
+def _irregular(ordered: pd.Index, what: str) -> DataError:
+    gaps = np.diff(ordered.to_numpy()) / np.timedelta64(1, "D")
+    # The shortest step that most gaps fit inside leaves few steps empty.
+    usual = float(np.quantile(gaps, 0.9))
+    freq = next((name for name, days in FREQUENCIES.items() if usual <= 1.35 * days), "year")
+    if freq == "fortnight":
+        freq = "month" if np.median(gaps) < 12 else freq
+    return DataError(
+        f"The dates in {what} are irregular ({gaps.min():.3g} to {gaps.max():.4g} days apart, "
+        f"typically {np.median(gaps):.3g}), and the model counts equal steps. Average them into "
+        f'steps with marss.read(..., freq="{freq}"); the choices are {", ".join(FREQUENCIES)}.'
+    )
