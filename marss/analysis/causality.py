@@ -1,0 +1,115 @@
+"""Wald tests that cells of B or Q are zero: W = v' V^-1 v, which is χ² under the null."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.special import chdtrc
+
+from marss.errors import ModelError, warn
+
+CORRECTIONS = ("holm", "bonferroni", "fdr", "none")
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest:
+    """A Wald test. A small `pvalue` is evidence against the `hypothesis`.
+
+    Attributes
+    ----------
+    statistic : float
+        χ² on `df` degrees of freedom if the hypothesis holds.
+    df : int
+        The number of separate restrictions.
+    pvalue : float
+    hypothesis : str
+        The null hypothesis, in words.
+    note : str
+        Anything that qualifies the result.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    hypothesis: str
+    note: str = ""
+
+    def __repr__(self) -> str:
+        result = f"χ² = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.3g}"
+        return f"Wald test that {self.hypothesis}: {result}. {self.note}".strip()
+
+
+class Untestable(ModelError):
+    """The model settles the hypothesis, so the data cannot."""
+
+
+def wald_test(
+    values: np.ndarray,
+    design: np.ndarray,
+    covariance: Callable[[], np.ndarray],
+    labels: list[str],
+    hypothesis: str,
+) -> WaldTest:
+    """Test that cells are all zero. They equal a constant plus `design` times the parameters.
+
+    Cells fixed at zero, and cells that repeat others, add no degree of freedom.
+    """
+    free = design.any(axis=1)
+    if (values[~free] != 0).any() or not free.any():
+        k = int(np.argmax(~free & (values != 0)))
+        others = " and the other cells" if len(values) > 1 and values[k] == 0 else ""
+        raise Untestable(
+            f"Cannot test that {hypothesis}: the model fixes {labels[k]}{others} at "
+            f"{values[k]:g}, so the answer is assumed, not estimated. Refit with it free."
+        )
+    size = np.abs(design[free]).max(axis=1)
+    rows, scaled = design[free] / size[:, None], values[free] / size
+    df = int(np.linalg.matrix_rank(rows))
+    if df < len(rows):
+        reached = rows @ np.linalg.lstsq(rows, scaled, rcond=None)[0]
+        if not np.allclose(reached, scaled, rtol=1e-8, atol=1e-10 * np.abs(scaled).max()):
+            raise Untestable(
+                f"Cannot test that {hypothesis}: the model ties {', '.join(labels)} so that they "
+                "cannot all be zero. Refit with these cells free."
+            )
+    pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]
+    tested = np.flatnonzero(free)[pivots[:df]]
+    statistic = _quadratic_form(values[tested], covariance()[np.ix_(tested, tested)])
+    notes = []
+    if not free.all():
+        notes.append(f"{np.sum(~free)} of the {len(free)} cells are fixed at 0 and not tested.")
+    if np.isnan(statistic):
+        notes.append(
+            "These cells have no usable standard errors: they are not identified, or the "
+            "maximum lies on a boundary."
+        )
+        warn(f"The test that {hypothesis} is NaN. {notes[-1]}")
+    return WaldTest(statistic, df, float(chdtrc(df, statistic)), hypothesis, " ".join(notes))
+
+
+def _quadratic_form(values: np.ndarray, covariance: np.ndarray) -> float:
+    if not np.isfinite(covariance).all() or (np.diag(covariance) <= 0).any():
+        return np.nan
+    se = np.sqrt(np.diag(covariance))
+    spectrum, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+    if spectrum[0] < 1e-13 * spectrum[-1]:
+        return np.nan
+    return float(np.sum((vectors.T @ (values / se)) ** 2 / spectrum))
+
+
+def adjust(pvalues: np.ndarray, correction: str) -> np.ndarray:
+    """p-values corrected for the number of tests. NaN is not a test and stays NaN."""
+    n = int(np.isfinite(pvalues).sum())
+    order = np.argsort(pvalues)[:n]
+    ascending, rank = pvalues[order], np.arange(1, n + 1)
+    adjusted = pvalues.copy()
+    adjusted[order] = {
+        "holm": np.maximum.accumulate(ascending * (n + 1 - rank)),
+        "bonferroni": ascending * n,
+        "fdr": np.minimum.accumulate((ascending * n / rank)[::-1])[::-1],
+        "none": ascending,
+    }[correction]
+    return np.minimum(adjusted, 1)
