@@ -57,7 +57,7 @@ def wald_test(
 
     Cells fixed at zero, and cells that repeat others, add no degree of freedom.
     """
-    free = design.any(axis=1)
+    free = np.count_nonzero(design, axis=1) > 0
     if (values[~free] != 0).any() or not free.any():
         k = int(np.argmax(~free & (values != 0)))
         others = " and the other cells" if len(values) > 1 and values[k] == 0 else ""
