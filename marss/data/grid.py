@@ -17,6 +17,7 @@ from marss.errors import DataError
 
 MAX_STEPS = 1_000_000
 DAY = 86_400 * 10**9
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _DURATIONS = (("week", 7 * DAY), ("day", DAY), ("hour", DAY // 24), ("minute", DAY // 1440))
 FREQUENCIES = {"day": 1.0, "week": 7.0, "fortnight": 14.0, "month": 30.4, "quarter": 91.3}
 FREQUENCIES["year"] = 365.25
@@ -59,7 +60,7 @@ def regular_grid(times: pd.Index, what: str = "y", unit: str | None = None) -> G
     `unit` is what a numeric time counts ("year"), where that is known.
     """
     if isinstance(times, pd.RangeIndex) and times.step == 1:
-        return Grid(times, count(1, unit or _unit_of(times)), None)
+        return Grid(times, count(1, unit or unit_of(times)), None)
     ticks = _ticks(times, what)
     gaps = ticks.counts[1:] - ticks.counts[:-1]
     if len(gaps) == 0 or (gaps[0] > 0 and (gaps == gaps[0]).all()):
@@ -91,11 +92,14 @@ def regular_grid(times: pd.Index, what: str = "y", unit: str | None = None) -> G
 
 
 def extend(time: pd.Index, steps: int) -> pd.Index:
-    """The `steps` times that follow a regular grid."""
+    """The `steps` times that follow a regular grid, or precede it if `steps` is negative."""
     ticks = _ticks(time, "y")
     lone = DAY if ticks.kind == "duration" else 1
     stride = int(ticks.counts[1] - ticks.counts[0]) if len(time) > 1 else lone
-    return _times_at(time[-1:], ticks, stride, np.arange(1, steps + 1)).rename(time.name)
+    origin, ahead = (
+        (time[:1], np.arange(steps, 0)) if steps < 0 else (time[-1:], np.arange(steps) + 1)
+    )
+    return _times_at(origin, ticks, stride, ahead).rename(time.name)
 
 
 def refuse_outlier(ordered: pd.Index, gaps: np.ndarray, what: str) -> None:
@@ -129,7 +133,7 @@ def _ticks(times: pd.Index, what: str) -> _Ticks:
     if values.dtype.kind == "f":
         return _decimal_ticks(values, what)
     if values.dtype.kind == "M":
-        nanoseconds = values.astype("datetime64[ns]", copy=False).view(np.int64)
+        nanoseconds = values.view(np.int64) * _NANOSECONDS[np.datetime_data(values.dtype)[0]]
         months = _MONTH_STARTS.searchsorted(nanoseconds, "right") - 1
         day, clock = np.divmod(nanoseconds - _MONTH_STARTS[months], DAY)
         if (clock == clock[0]).all():
@@ -190,10 +194,11 @@ def _require_calendar(nanoseconds: int) -> None:
         raise DataError("Dates end in the year 2262. Ask for fewer steps, or number the steps.")
 
 
-def _unit_of(times: pd.Index) -> str:
+def unit_of(times: pd.Index) -> str:
+    """What numeric times count, going by their name or their size."""
     named = re.findall("year|month|week|day|hour", str(times.name).lower())
-    if named and "of" not in str(times.name).lower():
-        return named[-1]
+    if named:
+        return named[0 if "of" in str(times.name).lower() else -1]
     ends = times if isinstance(times, pd.RangeIndex) else times.to_numpy()
     return "year" if len(ends) and 1600 <= ends[0] <= 2200 and ends[-1] <= 2200 else "step"
 
@@ -206,7 +211,7 @@ def _describe(times: pd.Index, ticks: _Ticks, stride: int, unit: str | None) -> 
             if stride % length == 0:
                 return count(stride // length, name)
         return count(stride / 1e9, "second")
-    unit = unit or _unit_of(times)
+    unit = unit or unit_of(times)
     if ticks.kind == "whole":
         return count(stride, unit)
     size = ticks.detail * stride

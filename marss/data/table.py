@@ -61,7 +61,7 @@ def as_table(data: Any, what: str = "y") -> Table:
     return on_grid(unpack(data, what), what)
 
 
-def on_grid(given: Unpacked, what: str, *, quiet: bool = False) -> Table:
+def on_grid(given: Unpacked, what: str) -> Table:
     """Sort the rows and fill skipped steps, with a warning for each thing assumed."""
     values, notes = given.values, list(given.notes)
     attrs = _plain(given.attrs)
@@ -78,7 +78,7 @@ def on_grid(given: Unpacked, what: str, *, quiet: bool = False) -> Table:
                 f"{', ...' if len(skipped) > 3 else ''}). Added as missing rows, they make "
                 f"{len(values)} steps from {len(times)} rows."
             )
-    for note in () if quiet else notes:
+    for note in notes:
         warn(note, DataWarning)
     attrs["step"] = grid.step
     add_notes(attrs, notes)
@@ -112,6 +112,16 @@ def require_variation(table: Table) -> None:
         raise DataError(f"Series {name!r} {problem}, so it says nothing of change. Leave it out.")
 
 
+def unpack_covariates(data: Any, what: str) -> Unpacked:
+    """Covariates in the order given. A year or month that is not their time stays one of them."""
+    if isinstance(data, Table):
+        return Unpacked(data.values, data.time, data.names, data.attrs)
+    given = unpack(data, what, covariates=True)
+    for note in given.notes:
+        warn(note, DataWarning)
+    return given
+
+
 def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
     """Covariates at each step of `y`, matched by time, or by position if they have no times.
 
@@ -119,77 +129,84 @@ def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
     """
     if data is None:
         return None
-    if isinstance(data, Table):
-        given = Unpacked(data.values, data.time, data.names, data.attrs)
-    else:
-        given = unpack(data, what, covariates=True)
-    for note in given.notes:
-        warn(note, DataWarning)
-    rows = _matching_rows(given, y, what)
-    values = given.values if rows is None else given.values[rows]
+    given = unpack_covariates(data, what)
+    rows = covariate_rows(given, y, what, y.time)
+    way_out = f'with marss.covariates(y, {what}, fill="linear")'
+    if rows.min() < 0:
+        lacking = f"{count(int((rows < 0).sum()), 'step')}, first {show(y.time[rows.argmin()])}"
+        span = (
+            ""
+            if given.times is None
+            else f" ({show(given.times.min())} to {show(given.times.max())})"
+        )
+        raise DataError(
+            f"The times of {what}{span} do not cover those of y ({show(y.time[0])} to "
+            f"{show(y.time[-1])}, every {y.step}): {what} has no row for {lacking}. A covariate "
+            f"acts at every step, even one that y skips. Shorten y, or fill the gaps {way_out}."
+        )
+    values = given.values[rows]
     gaps = np.isnan(values)
     if gaps.any():
         column = int(np.argmax(gaps.any(axis=0)))
         at = np.flatnonzero(gaps[:, column])
         raise DataError(
             f"Covariate {given.names[column]!r} in {what} is missing at {count(len(at), 'step')}, "
-            f"first at time {show(y.time[at[0]])}. A covariate can have no gaps: fill them with "
-            f'marss.prepare({what}, log=False, fill="linear"), or fit it as a series.'
+            f"first at time {show(y.time[at[0]])}. A covariate can have no gaps: fill them "
+            f"{way_out}, or fit it as a series."
         )
     attrs = _plain(given.attrs) | {"step": y.step}
     add_notes(attrs, given.notes)
     return Table(values, y.time, given.names, attrs)
 
 
-def _matching_rows(given: Unpacked, y: Table, what: str) -> np.ndarray | None:
-    """The covariates' row for each step of y; None if they are in step already."""
+def covariate_rows(
+    given: Unpacked, y: Table, what: str, span: pd.Index, lead: int = 0
+) -> np.ndarray:
+    """The covariates' row for each time of `span`, or -1. The steps of y start `lead` into it."""
     times, size = given.times, len(given.values)
     ours, theirs = y._row_numbers, given.row_numbers if times is given.row_numbers else None
     y_is_numbered = ours is not None and y.time.name is None and y.time.dtype.kind == "i"
+    rows = np.arange(size)
     if ours is not None and theirs is not None and theirs.is_unique:
         # Both were cut from tables with row numbers, so equal numbers mean the same row. A y
         # numbered from 0 may be any table, so there the lengths have to agree.
-        if y_is_numbered and theirs.equals(y.time):
-            return None
-        if len(ours) == size or not _from_zero(ours):
-            if y_is_numbered and y.time.isin(theirs).all():
-                return theirs.get_indexer(y.time)
-            if ours.isin(theirs).all():
-                return _by_position(theirs.get_indexer(ours), y, what)
-    if times is None or (theirs is not None and _from_zero(theirs)):
-        if size == len(y.time) and (y._rows is None or len(y._rows) != size):
-            return None
-        return _by_position(np.arange(size), y, what)
-    if not y._labelled or (y_is_numbered and _from_zero(y.time) and theirs is None):
-        return _by_position(np.arange(size), y, what)
-    return None if times.equals(y.time) else _by_time(times, y, what)
+        if theirs.equals(ours):
+            return _by_position(rows, y, what, len(span), lead)
+        if (len(ours) == size or not _from_zero(ours)) and ours.isin(theirs).all():
+            if y_is_numbered:
+                return theirs.get_indexer(span)
+            return _by_position(theirs.get_indexer(ours), y, what, len(span), lead)
+    unlabelled = theirs is not None and _from_zero(theirs)
+    y_unlabelled = not y._labelled or (y_is_numbered and _from_zero(y.time) and theirs is None)
+    if times is None or unlabelled or y_unlabelled:
+        return _by_position(rows, y, what, len(span), lead)
+    return rows if times.equals(span) else _by_time(times, span, y.step, what)
 
 
 def _from_zero(index: pd.Index) -> bool:
     return index.equals(pd.RangeIndex(len(index)))
 
 
-def _by_position(rows: np.ndarray, y: Table, what: str) -> np.ndarray:
-    steps = np.arange(len(y.time)) if y._rows is None else y._rows
-    if len(rows) != len(steps):
+def _by_position(rows: np.ndarray, y: Table, what: str, size: int, lead: int) -> np.ndarray:
+    """Rows follow y's rows as they were given, or else its steps (and any steps ahead)."""
+    found = np.full(size, -1)
+    if y._rows is not None and len(rows) == len(y._rows):
+        found[lead + y._rows] = rows
+    elif len(rows) in (len(y.time), size - lead):
+        found[lead : lead + len(rows)] = rows
+    else:
         raise DataError(
-            f"{what} has {len(rows)} rows and y has {len(y.time)} time steps. Give {what} one row "
-            "for each step, with time down the rows, or label both with their times."
+            f"{what} has {len(rows)} rows, but there are {len(y.time)} time steps. Give {what} "
+            "one row for each step, with time down the rows, or label it and y with their times."
         )
-    if len(steps) < len(y.time):
-        first = np.setdiff1d(np.arange(len(y.time)), steps)[0]
-        raise DataError(
-            f"{what} has no row for the steps that y skips, first at time {show(y.time[first])}. "
-            f"A covariate acts at all {len(y.time)} steps: give it a row for each, or label it "
-            f'with its times and fill it with marss.prepare({what}, log=False, fill="linear").'
-        )
-    return rows[np.argsort(steps)]
+    return found
 
 
-def _by_time(times: pd.Index, y: Table, what: str) -> np.ndarray:
-    have, want = times, y.time
-    unit = y.step.split()[-1].removesuffix("s")
-    if unit in ("month", "year") and "M" in (have.dtype.kind, want.dtype.kind):
+def _by_time(times: pd.Index, span: pd.Index, step: str, what: str) -> np.ndarray:
+    have, want = times, span
+    unit = step.split()[-1].removesuffix("s")
+    kinds = {have.dtype.kind, want.dtype.kind}
+    if (unit == "month" and kinds == {"M"}) or (unit == "year" and "M" in kinds):
         # 1 March and 31 March name the same monthly step; 1990 and 1990-01-01 the same year.
         periods = [_periods(index, unit) for index in (have, want)]
         if periods[0].is_unique:
@@ -207,18 +224,10 @@ def _by_time(times: pd.Index, y: Table, what: str) -> np.ndarray:
     elif numeric or have.dtype.kind == want.dtype.kind:
         rows = have.get_indexer(want)
     else:
-        rows = np.full(len(want), -1)
-    if (rows < 0).any():
-        raise DataError(
-            f"The times of {what} ({show(times.min())} to {show(times.max())}) do not match those "
-            f"of y ({show(y.time[0])} to {show(y.time[-1])}, every {y.step}): {what} lacks "
-            f"{count(int((rows < 0).sum()), 'step')}, first {show(y.time[int(np.argmin(rows))])}. "
-            f"Shorten y to the times they share, or fill steps that {what} skips with "
-            f'marss.prepare({what}, log=False, fill="linear").'
-        )
-    if len(want) > 1 and ((have > want[0]) & (have < want[-1])).sum() > len(want):
+        return np.full(len(want), -1)
+    if ((have >= want[0]) & (have <= want[-1])).sum() > len(want):
         warn(
-            f"{what} has more times than y, whose step is {y.step}. Only its values at the times "
+            f"{what} has more times than y, whose step is {step}. Only its values at the times "
             "of y are used; average it first if you want means.",
             DataWarning,
         )

@@ -14,6 +14,7 @@ import pandas as pd
 
 from marss.errors import DataError
 
+ROW_NAMES = "Unnamed: 0"  # as pandas calls a first column with no heading
 _WORDS = {
     "year": "year years yr yyyy jahr annee ano anno jaar",
     "date": "date dates datetime timestamp datum fecha yearmonth",
@@ -42,6 +43,10 @@ _MONTHS = (
     "november novembre noviembre",
     "december dezember decembre diciembre",
 )
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.]) ?\d\d?\2 ?(\d\d){1,2}|\d{4}[-/]\d\d|\d\d?[-/]\d{4}"
+    r"|\d{4}[- ]?[qw]\d\d?"
+)
 _CLOCK = re.compile(
     r"[t ]\s*(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d:?\d\d)?$"
 )
@@ -56,7 +61,7 @@ def fold(text: str) -> str:
 @lru_cache(maxsize=4096)
 def role(name: Hashable) -> str | None:
     """The part of a time that a column's name speaks of ("year", "date", ...), if any."""
-    if name in ("t", "Unnamed: 0"):
+    if name in ("t", ROW_NAMES):
         return "row"
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name))
     words = [w for w in re.findall(r"[^\W_]+", fold(spaced)) if not _QUALIFIERS.fullmatch(w)]
@@ -66,6 +71,18 @@ def role(name: Hashable) -> str | None:
     if "date" in roles or roles == ["year", "month"]:
         return "date"
     return roles[0] if "of" in fold(spaced) else roles[-1]
+
+
+def looks_like_date(cell: Any) -> bool:
+    """Whether a cell is shaped like a date: 1990-03-14, 14/3/90, 1990-03, Mar-90, 1990Q1."""
+    if not isinstance(cell, str):
+        return isinstance(cell, dt.date)
+    if not 5 < len(cell) < 40 or not any(map(str.isdigit, cell)):
+        return False
+    text = _CLOCK.sub("", fold(cell))
+    if words := re.findall("[a-z]{3,}", text):
+        return len(words) <= 2 and any(map(_month, words))
+    return bool(_DATE.fullmatch(text))
 
 
 def time_columns(frame: pd.DataFrame) -> list[Any]:
@@ -204,7 +221,9 @@ class _Reader:
             return clean_index(pd.Index(column), self.what)
         text = [fold(str(cell)) for cell in column]
         numbers = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").to_numpy(float)
-        if np.isnan(numbers).mean() >= 0.5:
+        # 03.1990 and 1990.03 would pass for decimals.
+        dotted = all(re.fullmatch(r"[01]?\d\.(19|20)\d\d|\d{4}\.(0[1-9]|1[0-2])", t) for t in text)
+        if dotted or np.isnan(numbers).mean() >= 0.5:
             return self.dates(text, name)
         if np.isnan(numbers).any():
             at = int(np.argmax(np.isnan(numbers)))
@@ -290,10 +309,10 @@ class _Reader:
             return dt.datetime(self.year(year), months[0], int(numbers[0]) if numbers else 1)
         if words or not numbers or (len(numbers) == 1 and len(year) <= 2):
             raise ValueError
-        month, day = [*numbers, "1"] if len(numbers) == 1 else numbers
-        if dayfirst and not year_first and len(numbers) == 2:
-            month, day = day, month
-        return dt.datetime(self.year(year), int(month), int(day))
+        if dayfirst and not year_first:
+            numbers.reverse()
+        month, day = map(int, [*numbers, "1"] if len(numbers) == 1 else numbers)
+        return dt.datetime(self.year(year), month, day)
 
     def year(self, digits: str) -> int:
         if len(digits) != 2:
@@ -322,7 +341,7 @@ class _Reader:
             )
         stamps = []
         for at, cells in enumerate(columns.itertuples(index=False)):
-            part = {}
+            part: dict[str | None, int] = {}
             for kind, name, cell in zip(roles, columns.columns, cells, strict=True):
                 text = fold(str(cell)).removesuffix(".0").strip(".")
                 number = re.fullmatch(r"[qw]?(\d{1,9})", text)

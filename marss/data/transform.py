@@ -26,12 +26,15 @@ def season_of(time: pd.Index, cycle: dict[str, Any]) -> np.ndarray:
     if cycle["by"] == "day":
         day = pd.DatetimeIndex(time).dayofyear.to_numpy() - 1
         return np.minimum(day // (365 // period), period - 1)
-    return np.rint((as_numbers(time) - cycle["origin"]) / cycle["step"]).astype(int) % period
+    numbers = as_numbers(time, months=cycle["by"] == "months")
+    return np.rint((numbers - cycle["origin"]) / cycle["step"]).astype(int) % period
 
 
-def as_numbers(time: pd.Index) -> np.ndarray:
-    """Times as floats: days for dates and durations."""
+def as_numbers(time: pd.Index, *, months: bool = False) -> np.ndarray:
+    """Times as floats: days, or months, for dates and durations."""
     values = time.to_numpy()
+    if months:
+        return values.astype("datetime64[M]").astype(float)
     if values.dtype.kind == "M":
         values = values - np.datetime64("1970-01-01")
     return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values.astype(float)

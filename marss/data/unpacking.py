@@ -69,7 +69,8 @@ def _names(labels: Sequence[Any], what: str) -> tuple[str, ...]:
     return names
 
 
-def _time_dimension(data: xr.DataArray | xr.Dataset) -> Any:
+def time_dimension(data: xr.DataArray | xr.Dataset) -> Any:
+    """The dimension that time runs along."""
     dims = list(data.dims)
     if "time" in dims:
         return "time"
@@ -85,7 +86,7 @@ def _dataset_as_array(data: xr.Dataset, what: str) -> xr.DataArray:
         return variables[0].assign_attrs(data.attrs)
     if not variables or not data.dims:
         raise DataError(f"{what} holds no series.")
-    time = _time_dimension(data)
+    time = time_dimension(data)
     for variable in variables:
         if variable.dims != (time,):
             raise DataError(
@@ -103,7 +104,8 @@ def _from_xarray(data: xr.DataArray, what: str) -> Unpacked:
             f"{what} must have a time and a series dimension, but has {data.dims}. Select from "
             "the others with .sel(), or fit each in turn with marss.fit_many."
         )
-    time, indexes, array = _time_dimension(data), data.xindexes, data.to_numpy()
+    time, indexes, array = time_dimension(data), data.xindexes, data.to_numpy()
+    names: tuple[str, ...]
     if data.ndim == 1:
         label = data.coords["series"].item() if "series" in data.coords else data.name
         names, array = (f"{what}1" if label is None else str(label),), array[:, None]
@@ -124,7 +126,8 @@ def _from_frame(frame: pd.DataFrame, what: str, covariates: bool) -> Unpacked:
     names = _names(labels, what)
     numbered = index.name is None and index.dtype.kind in "iu"
     array = frame.to_numpy()
-    times, notes = None, []
+    times = None
+    notes: list[str] = []
     suspect = len(frame) and (array.dtype.kind not in "fiu" or any(map(role, labels)))
     found = time_columns(frame) if suspect else []
     if found and len(found) < len(labels):
