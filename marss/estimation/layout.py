@@ -1,0 +1,184 @@
+"""Lay a compiled model out in the flat arrays that the kernels read.
+
+This depends on the model alone, so one Layout serves every data set, replicate and thread.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from marss.estimation.coordinates import Coordinates
+from marss.kernels.em import AVERAGE, DIRECT, NEWTON
+from marss.kernels.lanes import padded
+from marss.kernels.system import Entries, Matrices
+from marss.model.compiled import Compiled
+from marss.model.covariance import is_diagonal
+from marss.model.linear import Linear
+from marss.model.size import require_memory
+
+_LARGEST_BLOCK = 256  # of the information; longer rows are split, which costs only speed
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no group of lanes straddles two."""
+    size = math.prod(shape)
+    room = np.zeros(size + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + size].reshape(shape)
+
+
+def _regimes(matrices: list[Linear]) -> tuple[np.ndarray, np.ndarray]:
+    """The first step of each regime, and the regime of each step (just one if nothing changes)."""
+    keys = [M.regime for M in matrices if M.varies]
+    if not keys:
+        return np.zeros(1, np.int64), np.zeros(1, np.int64)
+    _, first, regime = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    return first, regime.ravel()
+
+
+class Layout:
+    """Shapes, entries, equations and the blocks of the information, for one compiled model."""
+
+    def __init__(self, model: Compiled) -> None:
+        self.model, M = model, model.matrices
+        self.n, self.m = n, m = M["Z"].fixed.shape[1:]
+        self.w = w = padded(m)
+        self.f = f = w + padded(1 + len(model.covariates))
+        self.h = h = w + padded(1 + len(model.d_covariates))
+        self.correlated = not is_diagonal(M["R"])
+        self._state_steps, self.state_regime = _regimes([M[k] for k in "BUCQ"])
+        self._series_steps, self.series_regime = _regimes([M[k] for k in "ZADR"])
+        ks, ko = len(self._state_steps), len(self._series_steps)
+        self.shapes: dict[str, tuple[int, ...]] = {
+            "F": (ks, w, f),
+            "Q": (ks, w, w),
+            "H": (ko, n, h),
+            "R": (ko, n, n if self.correlated else 1),
+            "x0": (w,),
+            "V0": (w, w),
+        }
+        self._starts, self.size = {}, 0
+        for name, shape in self.shapes.items():
+            self._starts[name] = self.size
+            self.size += padded(math.prod(shape))
+        require_memory(
+            8 * self.size, "Matrices that change this often", "Let fewer of them change with time."
+        )
+        self.coordinates = Coordinates(model)
+        self._place_entries()
+
+    def matrices(self) -> Matrices:
+        """A zero for every cell."""
+        flat = aligned(self.size)
+        return Matrices(flat=flat, **self._views(flat))
+
+    def _views(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: flat[self._starts[name] :][: math.prod(shape)].reshape(shape)
+            for name, shape in self.shapes.items()
+        }
+
+    def _place_entries(self) -> None:
+        """Number the equations (state regimes, then series, then the start) and sort the entries."""
+        model, n, w = self.model, self.n, self.w
+        ks, ko = len(self._state_steps), len(self._series_steps)
+        per_regime = 1 if self.correlated else n
+        last = ks + ko * per_regime
+        fixed = np.zeros(self.size)
+        views = self._views(fixed)
+        views["x0"], views["V0"] = views["x0"][None, :, None], views["V0"][None]
+        homes = {"B": ("F", 0), "U": ("F", w), "C": ("F", w + 1), "Q": ("Q", 0)}
+        homes |= {"Z": ("H", 0), "A": ("H", w), "D": ("H", w + 1), "R": ("R", 0)}
+        homes |= {"x0": ("x0", 0), "V0": ("V0", 0)}
+        p = model.n_params
+        self.update = np.full(p, NEWTON)
+        family = np.zeros(p, np.int64)  # parameters that start in the same row share a block
+        parts = [np.zeros((6, 0))]
+        for letter, (home, shift) in homes.items():
+            M, view = model.matrices[letter], views[home]
+            side = 0 if home in "FQ" else 1 if home in "HR" else 2
+            steps = (self._state_steps, self._series_steps, np.zeros(1, np.int64))[side]
+            values = M.fixed[steps] if M.varies else M.fixed
+            by_series = side == 1 and not self.correlated
+            if by_series and home == "R":
+                values = np.diagonal(values, axis1=1, axis2=2)[:, :, None]
+            elif home in ("Q", "R", "V0"):
+                values = 0.5 * (values + values.transpose(0, 2, 1))
+            view[:, : values.shape[1], shift : shift + values.shape[2]] = values
+            if not M.names:
+                continue
+            if M.varies:
+                regime_of = np.full(len(M.fixed), -1)
+                regime_of[steps] = np.arange(len(steps))
+                e = np.flatnonzero(regime_of[M.time] >= 0)
+                regime = regime_of[M.time[e]]
+            else:
+                regime, e = np.divmod(np.arange(len(steps) * len(M.row)), len(M.row))
+            row, param = M.row[e], M.param[e] + model.slices[letter].start
+            col = 0 * row if by_series and home == "R" else M.col[e] + shift
+            cell = self._starts[home] + (regime * view.shape[1] + row) * view.shape[2] + col
+            equation = (regime, ks + regime * per_regime + row * by_series, last + regime)[side]
+            covariance = home in ("Q", "R", "V0")
+            if covariance:
+                family[param] = -1 - param
+            else:
+                family[param[::-1]] = 3 * row[::-1] * (side < 2) + side
+                noise = model.matrices[("Q", "R", "V0")[side]].nonzero
+                stiff = ~noise[steps[regime] % len(noise), row, row] | (side == 2)
+                self.update[param[stiff]] = DIRECT
+            part = 2 * equation + covariance
+            parts.append(np.array([part, cell, param, row * (not by_series), col, M.coefficient[e]]))
+        for block in model.blocks:
+            if block.closed:
+                self.update[block.params] = AVERAGE
+        family[model.ar2_pairs] = -1 - model.ar2_pairs
+        self._set_blocks(2 * family + (self.update == DIRECT))
+        table = np.concatenate(parts, axis=1)
+        table = table[:, np.lexsort((self.blocks["block"][table[2].astype(np.int64)], table[0]))]
+        part, cell, param, row, col = np.ascontiguousarray(table[:5], np.int64)
+        self.entries = Entries(
+            fixed=fixed, cell=cell, param=param, row=row, col=col, coefficient=table[5].copy()
+        )
+        self._set_equations(part, last)
+
+    def _set_blocks(self, family: np.ndarray) -> None:
+        members = np.argsort(family, kind="stable")
+        index, ordered = np.arange(len(family)), family[members]
+        position = (index - np.searchsorted(ordered, ordered)) % _LARGEST_BLOCK
+        first = np.append(np.flatnonzero(position == 0), len(family))
+        areas = (first[1:] - first[:-1]) ** 2
+        back = np.argsort(members)
+        self.block_area = int(areas.sum())
+        self.blocks = {
+            "block": (np.cumsum(position == 0) - 1)[back],
+            "position": position[back],
+            "members": members,
+            "first": first,
+            "place": np.cumsum(areas) - areas,
+        }
+
+    def _set_equations(self, part: np.ndarray, last: int) -> None:
+        """Describe the equations that have entries; `used` holds their numbers."""
+        n, m, w, f, h, start = self.n, self.m, self.w, self.f, self.h, self._starts
+        ks, ko = len(self._state_steps), len(self._series_steps)
+        self.used = np.unique(part // 2)
+        rows = n if self.correlated else 1
+        described = []
+        for q in self.used.tolist():
+            if q < ks:
+                described.append((m, q * w * f, f, start["Q"] + q * w * w, w, q * f * f))
+            elif q < last:
+                k = q - ks
+                mean, cov = start["H"] + k * rows * h, start["R"] + k * rows * rows
+                described.append((rows, mean, h, cov, rows, ks * f * f + k * rows // n * h * h))
+            else:
+                described.append((m, start["x0"], 1, start["V0"], w, ks * f * f + ko * h * h))
+        columns = np.array(described, np.int64).reshape(-1, 6).T.copy()
+        self.equations = dict(
+            zip(("rows", "mean", "cols", "cov", "stride", "moments"), columns, strict=True)
+        )
+        parts = (2 * self.used[:, None] + np.arange(2)).ravel()
+        self.equations["first"] = np.append(np.searchsorted(part, parts), len(part))
+        self.scratch_size = max(2 * m * f + m * w, 2 * rows * h + rows * rows)

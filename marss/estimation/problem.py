@@ -1,0 +1,41 @@
+"""A model and its data, with the labels off."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marss.estimation.layout import Layout
+from marss.model.compiled import Compiled
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that an estimator needs. It can be shared between threads, and pickled."""
+
+    layout: Layout
+    y: np.ndarray  # (T, n); NaN is missing
+    c: np.ndarray  # (T, covariates), perhaps with no columns
+    d: np.ndarray
+
+    @classmethod
+    def of(
+        cls, model: Compiled, y: np.ndarray, c: np.ndarray | None, d: np.ndarray | None
+    ) -> Problem:
+        """Put a compiled model and arrays together."""
+        none = np.zeros((len(y), 0))
+        return cls(Layout(model), y, none if c is None else c, none if d is None else d)
+
+    @property
+    def model(self) -> Compiled:
+        """The compiled model."""
+        return self.layout.model
+
+    def with_y(self, y: np.ndarray) -> Problem:
+        """The same model and covariates, with other observations of the same shape."""
+        return Problem(self.layout, y, self.c, self.d)
+
+    def __reduce__(self) -> Any:
+        return Problem.of, (self.model, self.y, self.c, self.d)

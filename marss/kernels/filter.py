@@ -1,0 +1,111 @@
+"""The Kalman filter, taking the observations of a step one at a time.
+
+    predict   x = B x + U + C c          P = B P B' + Q
+    update    v = y* - z'x               S = z'P z + noise
+              K = P z / S                x += K v,  P -= S K K'
+
+Nothing is inverted, so gaps, a zero R and a singular Q need no second path.
+"""
+
+from __future__ import annotations
+
+import math
+
+from marss.kernels.jit import inline, routine
+from marss.kernels.lanes import LANES, Pointer, at
+from marss.kernels.linalg import add, add_outer, combine, copy, dot, multiply
+from marss.kernels.system import STATES, System
+
+_LOG_2PI = math.log(2.0 * math.pi)
+# An error-free observation is certain if its variance is this small a part of what it once was.
+_CERTAIN = 1e-14
+
+
+@routine
+def _former_variance(z: Pointer, largest: Pointer, m: int) -> float:
+    result = 0.0
+    for k in range(m):
+        result += z[k] * z[k] * largest[k]
+    return result
+
+
+@inline
+def _filter(s: System, level: int, exact: bool, w: int) -> float:
+    obs, m = s.obs, s.m
+    first, rows, picks = obs.first, obs.row, obs.state
+    centred, noises = at(obs.centred, 0), at(obs.noise, 0)
+    innovation, variance, inverse = at(s.innovation, 0), at(s.variance, 0), at(s.inverse, 0)
+    zeros, Pz, largest = at(s.zeros, 0), at(s.vectors, 0), at(s.vectors, 1)
+    Qs, loadings, gains = at(s.matrices.Q, 0), at(obs.loadings, 0), at(s.gain, 0)
+    x, P, BP = at(s.filtered, 0), at(s.filtered_cov, 0), at(s.carried, 0)
+    copy(x, at(s.matrices.x0, 0), w)
+    copy(P, at(s.matrices.V0, 0), w * w)
+    copy(largest, zeros, w)
+    tinitx, inputs = s.tinitx, s.state_inputs.shape[1]
+    # Variances are multiplied up and logged only now and then: a logarithm costs a whole update.
+    total, running = 0.0, 1.0
+    for t in range(len(s.state_regime)):
+        before, P_before = x, P
+        x, P = x + w, P + w * w
+        if t >= tinitx:
+            regime = s.state_regime[t]
+            Ft, given = at(s.Ft, regime), at(s.state_inputs, t)
+            multiply(BP, zeros, 1.0, Ft, 1, w, P_before, w, w, m, False)
+            multiply(P, Qs + regime * w * w, 1.0, BP, w, 1, Ft, w, w, m, True)
+            combine(x, before, Ft, w, w)
+            for k in range(w, inputs):
+                if given[k] != 0.0:
+                    add(x, x, given[k], Ft + k * w, w)
+        else:
+            copy(x, before, w)
+            copy(P, P_before, w * w)
+        BP = BP + w * w
+        if level == STATES:
+            copy(at(s.predicted, t), x, w)
+            copy(at(s.predicted_cov, t), P, w * w)
+        if exact:
+            for k in range(m):
+                largest[k] = max(largest[k], P[k * w + k])
+        for j in range(first[t], first[t + 1]):
+            row = rows[j]
+            z, K, noise, k = loadings + row * w, gains + j * w, noises[row], picks[row]
+            if k >= 0:
+                copy(Pz, P + k * w, w)
+                v, S = centred[j] - x[k], P[k * w + k] + noise
+            else:
+                combine(Pz, z, P, w, w)
+                v, S = centred[j] - dot(z, x, w), dot(z, Pz, w) + noise
+            if noise == 0.0:
+                former = _former_variance(z, largest, m)
+                if _CERTAIN * former >= S:
+                    if abs(v) > 1e-6 * math.sqrt(former) + 1e-9 * abs(obs.value[j]):
+                        return -math.inf
+                    innovation[j] = variance[j] = inverse[j] = 0.0
+                    copy(K, zeros, w)
+                    total -= _LOG_2PI
+                    continue
+            if not S > 0.0:
+                return -math.inf
+            weight = 1.0 / S
+            innovation[j], variance[j], inverse[j] = v, S, weight
+            add(K, zeros, weight, Pz, w)
+            add(x, x, v, K, w)
+            add_outer(P, -1.0, Pz, K, w)
+            total += v * v * weight
+            running *= S
+            if not 1e-100 < running < 1e100:
+                total, running = total + math.log(running), 1.0
+    total += math.log(running) + _LOG_2PI * len(rows)
+    return -0.5 * total if math.isfinite(total) else -math.inf
+
+
+@routine
+def run_filter(s: System, level: int, exact: bool) -> float:
+    """Return the log-likelihood; -inf if the data are impossible under the model.
+
+    `exact` says whether some observation has no error.
+    """
+    w = s.filtered.shape[1]
+    if w == LANES:  # a copy compiled for up to four states, in which every loop unrolls
+        return _filter(s, level, exact, LANES)
+    return _filter(s, level, exact, w)

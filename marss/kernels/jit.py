@@ -1,0 +1,97 @@
+"""The one place for Numba's options and for the cache of compiled code."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# "contract" only fuses a multiply with an add. The other fastmath flags would let the compiler
+# assume that nothing is NaN or infinite, and the kernels test for both.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+# Kernels work in memory that Python allocated, so they need no reference counts.
+_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _cache_folder() -> str | None:
+    """Return the first writable place for compiled code, named after the kernels' source.
+
+    Numba notices a change only in the file that defines a function, not in the files it calls
+    into; a folder for each state of the source keeps stale code from ever being loaded.
+    """
+    here = Path(__file__).parent
+    source = b"".join(path.read_bytes() for path in sorted(here.glob("*.py")))
+    name = "marss-" + hashlib.sha256(source).hexdigest()[:16]
+    personal = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    roots = [numba.config.CACHE_DIR, here / "__pycache__", personal, os.path.expanduser("~/.cache")]
+    for root in filter(None, roots):
+        folder = os.path.join(root, name)
+        try:
+            os.makedirs(folder, exist_ok=True)
+        except OSError:
+            continue
+        if os.access(folder, os.W_OK):
+            return folder
+    return None
+
+
+_CACHE = _cache_folder()
+
+
+class _Announcer(event.Listener):
+    """Say why the first fit is slow, if and when the filter has to be compiled."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = getattr(compiling.data["dispatcher"].py_func, "__module__", "")
+        if not self.said and module == "marss.kernels.likelihood":
+            self.said = True
+            when = "This happens once."
+            if _CACHE is None:
+                when = "Set NUMBA_CACHE_DIR to a writable folder so that this happens only once."
+            print(f"marss: compiling for this machine. {when}", file=sys.stderr, flush=True)
+
+    def on_end(self, compiling: Any) -> None:
+        """Nothing more to say."""
+
+
+event.register("numba:compile", _Announcer())
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    theirs = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = _CACHE or theirs  # read once, when the function is decorated
+    try:
+        return numba.njit(cache=_CACHE is not None, nogil=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls: cached, releasing the GIL, unable to allocate."""
+    return _cached(function, _INNER)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Compile a function that Python calls and that makes arrays of its own."""
+    return _cached(function, _OPTIONS)
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return register_jitable(**_INNER)(function)
+
+
+def inline(function: Function) -> Function:
+    """Compile a few lines that only kernels call, and paste them into each caller."""
+    return register_jitable(forceinline=True, **_INNER)(function)

@@ -1,0 +1,64 @@
+"""From θ to the log-likelihood, its exact gradient, the sums for EM and the smoothed states."""
+
+from __future__ import annotations
+
+import math
+
+from marss.kernels.filter import run_filter
+from marss.kernels.jit import kernel, routine
+from marss.kernels.lanes import at
+from marss.kernels.linalg import clear, copy, factorise
+from marss.kernels.observations import prepare_observations, sum_observations
+from marss.kernels.smoother import run_smoother, sum_series_moments, sum_states
+from marss.kernels.stationary import add_stationary_score, set_stationary_start
+from marss.kernels.system import GRADIENT, MOMENTS, System
+
+
+@routine
+def _set_matrices(s: System) -> bool:
+    """vec(M) = f + D·θ. False if an estimated covariance is not positive semi-definite."""
+    entries, equations, flat = s.entries, s.equations, s.matrices.flat
+    copy(at(flat, 0), at(entries.fixed, 0), len(flat))
+    for e in range(len(entries.cell)):
+        flat[entries.cell[e]] += entries.coefficient[e] * s.theta[entries.param[e]]
+    for q in range(len(equations.rows)):
+        if equations.first[2 * q + 1] < equations.first[2 * q + 2]:
+            S = at(flat, equations.cov[q])
+            if not factorise(at(s.scratch, 0), S, equations.stride[q], equations.rows[q], 1e-11):
+                return False
+    regimes, f, w = s.Ft.shape
+    for regime in range(regimes):
+        F, Ft = at(s.matrices.F, regime), at(s.Ft, regime)
+        for i in range(s.m):
+            for k in range(f):
+                Ft[k * w + i] = F[i * f + k]
+    return not s.stationary or set_stationary_start(s)
+
+
+@kernel
+def evaluate(s: System, level: int) -> float:
+    """Make one pass at `s.theta` and return the log-likelihood, or -inf where there is none."""
+    s.passes += 1
+    s.loglik = -math.inf
+    if _set_matrices(s):
+        s.loglik = run_filter(s, level, prepare_observations(s))
+    if level < GRADIENT or s.loglik == -math.inf:
+        return s.loglik
+    clear(s.score.flat)
+    clear(s.precision.flat)
+    clear(s.sums)
+    clear(s.obs.loadings_score)
+    clear(s.gradient)
+    run_smoother(s, level)
+    if level >= MOMENTS:
+        clear(s.moments)
+        s.moments[-1] = 1.0
+        sum_series_moments(s)
+    sum_states(s, level)
+    sum_observations(s)
+    if s.stationary:
+        add_stationary_score(s)
+    entries = s.entries
+    for e in range(len(entries.cell)):
+        s.gradient[entries.param[e]] += entries.coefficient[e] * s.score.flat[entries.cell[e]]
+    return s.loglik

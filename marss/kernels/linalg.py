@@ -1,0 +1,273 @@
+"""Dense linear algebra on pointers. A `stride` is the distance between a matrix's rows.
+
+Lengths called `w`, `rows` or `cols` are multiples of LANES; `m` and `depth` are true lengths.
+Inner loops are `while` loops, which compile faster and tighter than `range` with a step.
+"""
+
+from __future__ import annotations
+
+from marss.kernels.jit import inline, routine
+from marss.kernels.lanes import LANES, Lanes, Pointer, at, load, splat, store, total, transpose
+from marss.kernels.struct import Floats1
+
+
+@inline
+def copy(out: Pointer, x: Pointer, w: int) -> None:
+    """out = x."""
+    i = 0
+    while i < w:
+        # Adding zero stops the compiler from swapping a short loop for a call to memmove.
+        store(out + i, load(x + i) + splat(0.0))
+        i += LANES
+
+
+@inline
+def add(out: Pointer, x: Pointer, scale: float, y: Pointer, w: int) -> None:
+    """out = x + scale y."""
+    factor = splat(scale)
+    i = 0
+    while i < w:
+        store(out + i, load(x + i) + factor * load(y + i))
+        i += LANES
+
+
+@inline
+def dot(x: Pointer, y: Pointer, w: int) -> float:
+    """x'y."""
+    result = load(x) * load(y)
+    i = LANES
+    while i < w:
+        result = result + load(x + i) * load(y + i)
+        i += LANES
+    return total(result)
+
+
+@routine
+def clear(x: Floats1) -> None:
+    """x = 0."""
+    p = at(x, 0)
+    for i in range(x.size):
+        p[i] = 0.0
+
+
+@inline
+def _four_rows(x: Pointer, M: Pointer, stride: int) -> Lanes:
+    upper = splat(x[0]) * load(M) + splat(x[1]) * load(M + stride)
+    return upper + (splat(x[2]) * load(M + 2 * stride) + splat(x[3]) * load(M + 3 * stride))
+
+
+@inline
+def combine(out: Pointer, x: Pointer, M: Pointer, stride: int, w: int) -> None:
+    """out = M'x for a w x w matrix M. `out` must not be `x`."""
+    j = 0
+    while j < w:
+        result = _four_rows(x, M + j, stride)
+        k = LANES
+        while k < w:
+            result = result + _four_rows(x + k, M + (k * stride + j), stride)
+            k += LANES
+        store(out + j, result)
+        j += LANES
+
+
+@inline
+def add_outer(M: Pointer, scale: float, x: Pointer, y: Pointer, w: int) -> None:
+    """M += scale x y' for a w x w matrix M."""
+    i = 0
+    while i < w:
+        a, b = splat(scale * x[i]), splat(scale * x[i + 1])
+        c, d = splat(scale * x[i + 2]), splat(scale * x[i + 3])
+        j = 0
+        while j < w:
+            p, v = M + (i * w + j), load(y + j)
+            store(p, load(p) + a * v)
+            store(p + w, load(p + w) + b * v)
+            store(p + 2 * w, load(p + 2 * w) + c * v)
+            store(p + 3 * w, load(p + 3 * w) + d * v)
+            j += LANES
+        i += LANES
+
+
+@inline
+def _put(
+    C: Pointer, base: Pointer, stride: int, sign: float, a: Lanes, b: Lanes, c: Lanes, d: Lanes
+) -> None:
+    """One 4 x 4 tile of C = base + sign (a; b; c; d)."""
+    factor = splat(sign)
+    store(C, load(base) + factor * a)
+    store(C + stride, load(base + stride) + factor * b)
+    store(C + 2 * stride, load(base + 2 * stride) + factor * c)
+    store(C + 3 * stride, load(base + 3 * stride) + factor * d)
+
+
+@inline
+def _tile(
+    A: Pointer, down: int, along: int, B: Pointer, stride: int, depth: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """One 4 x 4 tile of A B."""
+    a = b = c = d = splat(0.0)
+    for _ in range(depth):
+        v = load(B)
+        a = a + splat(A[0]) * v
+        b = b + splat(A[down]) * v
+        c = c + splat(A[2 * down]) * v
+        d = d + splat(A[3 * down]) * v
+        A, B = A + along, B + stride
+    return a, b, c, d
+
+
+@routine
+def product(
+    C: Pointer,
+    base: Pointer,
+    sign: float,
+    A: Pointer,
+    down: int,
+    along: int,
+    B: Pointer,
+    stride: int,
+    rows: int,
+    cols: int,
+    depth: int,
+    lower: bool,
+) -> None:
+    """C = base + sign A B, where A[i, k] is at A + i down + k along, so A' costs nothing.
+
+    C and base are rows x cols. With `lower`, tiles above the diagonal are left alone. Tiles are
+    4 x 8 where they fit: eight running sums keep both multiply-add units busy.
+    """
+    i = 0
+    while i < rows:
+        end = i + LANES if lower else cols
+        j = 0
+        while j + LANES < end:
+            a = b = c = d = e = f = g = h = splat(0.0)
+            p, q = A + i * down, B + j
+            for _ in range(depth):
+                left, right = load(q), load(q + LANES)
+                x = splat(p[0])
+                a, e = a + x * left, e + x * right
+                x = splat(p[down])
+                b, f = b + x * left, f + x * right
+                x = splat(p[2 * down])
+                c, g = c + x * left, g + x * right
+                x = splat(p[3 * down])
+                d, h = d + x * left, h + x * right
+                p, q = p + along, q + stride
+            corner = i * cols + j
+            _put(C + corner, base + corner, cols, sign, a, b, c, d)
+            _put(C + (corner + LANES), base + (corner + LANES), cols, sign, e, f, g, h)
+            j += 2 * LANES
+        if j < end:
+            a, b, c, d = _tile(A + i * down, down, along, B + j, stride, depth)
+            _put(C + (i * cols + j), base + (i * cols + j), cols, sign, a, b, c, d)
+        i += LANES
+
+
+@inline
+def multiply(
+    C: Pointer,
+    base: Pointer,
+    sign: float,
+    A: Pointer,
+    down: int,
+    along: int,
+    B: Pointer,
+    stride: int,
+    w: int,
+    m: int,
+    symmetric: bool,
+) -> None:
+    """`product` for w x w matrices, with an exactly symmetric result on request.
+
+    Rounding must not leave a covariance lopsided: the filter would amplify the difference.
+    """
+    if w == LANES:
+        a, b, c, d = _tile(A, down, along, B, stride, LANES)
+        if symmetric:
+            e, f, g, h = transpose(a, b, c, d)
+            a, b, c, d, sign = a + e, b + f, c + g, d + h, 0.5 * sign
+        _put(C, base, LANES, sign, a, b, c, d)
+    else:
+        product(C, base, sign, A, down, along, B, stride, w, w, m, symmetric)
+        if symmetric:
+            _mirror(C, w)
+
+
+@routine
+def _mirror(C: Pointer, w: int) -> None:
+    """Copy the tiles below the diagonal above it, and even out those on it."""
+    half = splat(0.5)
+    i = 0
+    while i < w:
+        j = 0
+        while j <= i:
+            p, q = C + (i * w + j), C + (j * w + i)
+            a, b, c, d = load(p), load(p + w), load(p + 2 * w), load(p + 3 * w)
+            e, f, g, h = transpose(a, b, c, d)
+            if i == j:
+                e, f, g, h = half * (a + e), half * (b + f), half * (c + g), half * (d + h)
+            store(q, e)
+            store(q + w, f)
+            store(q + 2 * w, g)
+            store(q + 3 * w, h)
+            j += LANES
+        i += LANES
+
+
+@routine
+def inner(x: Pointer, x_step: int, y: Pointer, y_step: int, m: int) -> float:
+    """x'y for vectors of any length and spacing."""
+    result = 0.0
+    for k in range(m):
+        result += x[k * x_step] * y[k * y_step]
+    return result
+
+
+@routine
+def factorise(L: Pointer, S: Pointer, stride: int, m: int, ridge: float) -> bool:
+    """Factor S + ridge diag(S) as L D L', and say whether it is positive semi-definite.
+
+    The m x m result has D on its diagonal and L below; above is D L'. A pivot lost in rounding
+    becomes zero, with its column. `L` may be `S` if the stride is m.
+    """
+    valid = True
+    for j in range(m):
+        size = S[j * stride + j]
+        pivot = size * (1.0 + ridge) - inner(L + j * m, 1, L + j, m, j)
+        if not pivot > 1e-14 * size:
+            valid = valid and pivot >= -1e-14 * size
+            pivot = 0.0
+        L[j * m + j] = pivot
+        for i in range(j + 1, m):
+            left = S[i * stride + j] - inner(L + i * m, 1, L + j, m, j)
+            if pivot > 0.0:
+                L[j * m + i], L[i * m + j] = left, left / pivot
+            else:
+                valid = valid and left * left <= 1e-13 * size * S[i * stride + i]
+                L[j * m + i] = L[i * m + j] = 0.0
+    return valid
+
+
+@routine
+def solve_lower(L: Pointer, m: int, x: Pointer, step: int) -> None:
+    """x = L⁻¹x, for a factor from `factorise`."""
+    for i in range(1, m):
+        x[i * step] -= inner(L + i * m, 1, x, step, i)
+
+
+@routine
+def solve_upper(L: Pointer, m: int, x: Pointer, step: int) -> None:
+    """x = L'⁻¹x."""
+    for i in range(m - 2, -1, -1):
+        x[i * step] -= inner(L + ((i + 1) * m + i), m, x + (i + 1) * step, step, m - 1 - i)
+
+
+@routine
+def solve(L: Pointer, m: int, x: Pointer) -> None:
+    """x = (L D L')⁻¹x, with a generalised inverse where D has zeros."""
+    solve_lower(L, m, x, 1)
+    for i in range(m):
+        pivot = L[i * m + i]
+        x[i] = x[i] / pivot if pivot > 0.0 else 0.0
+    solve_upper(L, m, x, 1)

@@ -1,0 +1,170 @@
+"""The backward pass: smoothed states, the sums for EM, and the exact gradient.
+
+With K and S from the filter, each observation, last first, gives
+
+    u = v / S - K'r        var(u) = 1 / S + K'N K
+    r += z u               N += var(u) z z' - z (N K)' - (N K) z'
+
+and each step back, with P the filtered covariance of the earlier step,
+
+    E x = x + (B P)'r      var x = P - (B P)'N (B P)      r = B'r      N = B'N B.
+
+The gradient is then Σ r (E x)' - N B P in B, and ½ Σ r r' - N in Q, and alike in Z and R
+(Durbin and Koopman's disturbance smoother). It needs no inverse of Q or R.
+"""
+
+from __future__ import annotations
+
+from marss.kernels.jit import inline, routine
+from marss.kernels.lanes import LANES, at
+from marss.kernels.linalg import add, add_outer, combine, copy, dot, multiply, product
+from marss.kernels.system import MOMENTS, STATES, System
+
+
+@inline
+def _smooth(s: System, level: int, w: int) -> None:
+    obs, m, ww = s.obs, s.m, w * w
+    first, rows, picks = obs.first, obs.row, obs.state
+    steps, regimes, f = len(s.state_regime), len(s.Ft), s.state_inputs.shape[1]
+    innovation, inverse = at(s.innovation, 0), at(s.inverse, 0)
+    us, u_variance = at(s.u, 0), at(s.u_variance, 0)
+    zeros, r, work = at(s.zeros, 0), at(s.vectors, 0), at(s.vectors, 1)
+    N, NBP, NB, V, P = (
+        at(s.squares, 0),
+        at(s.squares, 1),
+        at(s.squares, 2),
+        at(s.squares, 3),
+        at(s.squares, 4),
+    )
+    loadings, gains, pulled = at(obs.loadings, 0), at(s.gain, 0), at(s.pulled, 0)
+    filtered, filtered_cov = at(s.filtered, 0), at(s.filtered_cov, 0)
+    carried, smoothed, rs, sums = at(s.carried, 0), at(s.smoothed, 0), at(s.r, 0), at(s.sums, 0)
+    F = at(s.matrices.F, 0)
+    tinitx, free_loadings, spacing = s.tinitx, s.free_loadings, w * obs.correlated
+    copy(r, zeros, w)
+    copy(N, zeros, ww)
+    copy(smoothed + steps * w, filtered + steps * w, w)
+    copy(V, filtered_cov + steps * ww, ww)
+    for t in range(steps - 1, -1, -1):
+        x = smoothed + (t + 1) * w
+        if level == STATES:
+            copy(at(s.smoothed_cov, t + 1), V, ww)
+        if free_loadings and first[t] < first[t + 1]:
+            copy(P, filtered_cov + (t + 1) * ww, ww)
+            if level >= MOMENTS:
+                total = sums + (3 * regimes + s.series_regime[t]) * ww
+                add(total, total, 1.0, V, ww)
+        for j in range(first[t + 1] - 1, first[t] - 1, -1):
+            row = rows[j]
+            z, K, NK, k = loadings + row * w, gains + j * w, pulled + j * spacing, picks[row]
+            combine(NK, K, N, w, w)
+            u = innovation[j] * inverse[j] - dot(K, r, w)
+            spread = inverse[j] + dot(K, NK, w)
+            us[j], u_variance[j] = u, spread
+            add(r, r, u, z, w)
+            if free_loadings:  # u E x - K + P N K, with P as it stood after this observation
+                score = at(obs.loadings_score, row)
+                combine(work, NK, P, w, w)
+                add(work, work, -1.0, K, w)
+                add(work, work, u, x, w)
+                add(score, score, 1.0, work, w)
+                add_outer(P, s.variance[j], K, K, w)
+            if k >= 0 and w > LANES:
+                for i in range(m):
+                    N[i * w + k] -= NK[i]
+                add(work, NK, -spread, z, w)
+                add(N + k * w, N + k * w, -1.0, work, w)
+            else:
+                add(work, NK, -0.5 * spread, z, w)
+                add_outer(N, -1.0, z, work, w)
+                add_outer(N, -1.0, work, z, w)
+        earlier = smoothed + t * w
+        if t < tinitx:
+            copy(earlier, x, w)
+            break
+        regime = s.state_regime[t]
+        B, BP, r_t = F + regime * w * f, carried + t * ww, rs + t * w
+        sum_N = sums + 3 * regime * ww
+        sum_NBP, sum_V = sum_N + ww, sum_N + 2 * ww
+        copy(r_t, r, w)
+        combine(r, r_t, B, f, w)
+        combine(work, r_t, BP, w, w)
+        add(earlier, filtered + t * w, 1.0, work, w)
+        copy(at(s.state_inputs, t), earlier, w)
+        add(sum_N, sum_N, 1.0, N, ww)
+        multiply(NB, zeros, 1.0, N, w, 1, B, f, w, m, False)
+        multiply(NBP, zeros, 1.0, N, w, 1, BP, w, w, m, False)
+        multiply(N, zeros, 1.0, B, 1, f, NB, w, w, m, True)
+        add(sum_NBP, sum_NBP, 1.0, NBP, ww)
+        if level >= MOMENTS:
+            multiply(V, filtered_cov + t * ww, -1.0, BP, 1, w, NBP, w, w, m, True)
+            add(sum_V, sum_V, 1.0, V, ww)
+        if level == STATES:
+            predicted = at(s.predicted_cov, t)
+            product(at(s.lag_one_cov, t), BP, -1.0, predicted, w, 1, NBP, w, w, w, m, False)
+    if level == STATES:
+        copy(at(s.smoothed_cov, 0), V, ww)
+    copy(at(s.score.x0, 0), r, w)
+    copy(at(s.precision.V0, 0), N, ww)
+    add(at(s.score.V0, 0), zeros, -0.5, N, ww)
+    add_outer(at(s.score.V0, 0), 0.5, r, r, w)
+
+
+@routine
+def run_smoother(s: System, level: int) -> None:
+    """Run back over a filtered System whose sums are zero."""
+    w = s.filtered.shape[1]
+    if w == LANES:
+        _smooth(s, level, LANES)
+    else:
+        _smooth(s, level, w)
+
+
+@routine
+def sum_states(s: System, level: int) -> None:
+    """Gather the gradient in F and Q, and the regressors' moments, regime by regime."""
+    steps, w, f = len(s.state_regime), s.filtered.shape[1], s.state_inputs.shape[1]
+    for regime in range(len(s.Ft)):
+        sum_N = at(s.sums, 3 * regime)
+        copy(at(s.precision.Q, regime), sum_N, w * w)
+        add(at(s.score.Q, regime), at(s.zeros, 0), -0.5, sum_N, w * w)
+        for i in range(w):
+            row = at(s.score.F, regime) + i * f
+            add(row, row, -1.0, at(s.sums, 3 * regime + 1) + i * w, w)
+            if level >= MOMENTS:
+                copy(at(s.state_moments, regime) + i * f, at(s.sums, 3 * regime + 2) + i * w, w)
+    t = s.tinitx
+    while t < steps:
+        regime, length = s.state_regime[t], 1
+        # Stretches are kept short enough to stay in the cache while each tile passes over them.
+        while length < 64 and t + length < steps and s.state_regime[t + length] == regime:
+            length += 1
+        r, given = at(s.r, t), at(s.state_inputs, t)
+        F, Q, S = at(s.score.F, regime), at(s.score.Q, regime), at(s.state_moments, regime)
+        product(F, F, 1.0, r, 1, w, given, f, w, f, length, False)
+        product(Q, Q, 0.5, r, 1, w, r, w, w, w, length, False)
+        if level >= MOMENTS:
+            product(S, S, 1.0, given, 1, f, given, f, f, f, length, False)
+        t += length
+
+
+@routine
+def sum_series_moments(s: System) -> None:
+    """Gather the moments of the observation equation's regressors."""
+    steps, w, h = len(s.state_regime), s.filtered.shape[1], s.series_inputs.shape[1]
+    if s.free_loadings:
+        for t in range(steps):
+            if s.obs.first[t] < s.obs.first[t + 1]:
+                copy(at(s.series_inputs, t), at(s.smoothed, t + 1), w)
+        for regime in range(len(s.series_moments)):
+            sum_V = at(s.sums, 3 * len(s.Ft) + regime)
+            for i in range(w):
+                copy(at(s.series_moments, regime) + i * h, sum_V + i * w, w)
+    t = 0
+    while t < steps:
+        regime, length = s.series_regime[t], 1
+        while length < 64 and t + length < steps and s.series_regime[t + length] == regime:
+            length += 1
+        S, given = at(s.series_moments, regime), at(s.series_inputs, t)
+        product(S, S, 1.0, given, 1, h, given, h, h, h, length, False)
+        t += length

@@ -1,0 +1,160 @@
+"""A bundle of arrays and numbers that passes between kernels as one pointer.
+
+A named tuple of forty arrays is flattened into hundreds of arguments at every call, which takes
+Numba minutes to compile. A `Struct` keeps each field's address and shape in a small table
+instead. Kernels read `s.gain[j, k]` as they would any array, and may assign to the numbers.
+"""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, ClassVar, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+
+Floats1 = Annotated[np.ndarray, types.float64[::1]]
+Floats2 = Annotated[np.ndarray, types.float64[:, ::1]]
+Floats3 = Annotated[np.ndarray, types.float64[:, :, ::1]]
+Ints1 = Annotated[np.ndarray, types.int64[::1]]
+Ints2 = Annotated[np.ndarray, types.int64[:, ::1]]
+
+_SLOTS = 4  # per field: an address or a number, then up to three lengths
+_WORD = ir.IntType(64)
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, Any]) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+
+class _Number:
+    """A number that lives in the table, so that Python and the kernels see one value."""
+
+    def __init__(self, slot: int, table: str) -> None:
+        self.slot, self.table = slot, table
+
+    def __get__(self, struct: Any, owner: type | None = None) -> Any:
+        return self if struct is None else getattr(struct, self.table).item(self.slot)
+
+    def __set__(self, struct: Any, value: float) -> None:
+        getattr(struct, self.table)[self.slot] = value
+
+
+class Struct:
+    """Subclass this and annotate the fields: int, float, an array alias, or another Struct.
+
+    Numbers that are not given start at zero. Arrays are changed in place, never replaced.
+    """
+
+    _numba_type_: ClassVar[_StructType]
+    _plan: ClassVar[list[tuple[str, int, Any, int]]]
+
+    def __init_subclass__(cls) -> None:
+        hints = get_type_hints(cls, include_extras=True)
+        fields, cls._plan = {}, []
+        for place, name in enumerate(cls.__annotations__):
+            hint, slot = hints[name], place * _SLOTS
+            if hint in (int, float):
+                kind = types.int64 if hint is int else types.float64
+                setattr(cls, name, _Number(slot, "_ints" if hint is int else "_floats"))
+            elif hasattr(hint, "_numba_type_"):
+                kind = hint._numba_type_
+                cls._plan.append((name, slot, None, 0))
+            else:
+                kind = hint.__metadata__[0]
+                cls._plan.append((name, slot, np.dtype(kind.dtype.name), kind.ndim))
+            fields[name] = (slot, kind)
+        cls._numba_type_ = _StructType(f"marss.{cls.__name__}", fields)
+
+    def __init__(self, **fields: Any) -> None:
+        table = [0] * (_SLOTS * len(self._numba_type_.fields))
+        for name, slot, dtype, ndim in self._plan:
+            value = self.__dict__[name] = fields.pop(name)  # keeps the memory alive
+            if dtype is None:
+                table[slot] = value._address
+            elif value.dtype == dtype and value.ndim == ndim and value.flags.c_contiguous:
+                table[slot : slot + 1 + ndim] = value.ctypes.data, *value.shape
+            else:
+                raise TypeError(f"{name} must be a C-ordered {dtype} array with {ndim} axes")
+        self._ints = np.array(table, np.int64)
+        self._floats = self._ints.view(np.float64)
+        self._address = self._ints.ctypes.data
+        for name, number in fields.items():
+            getattr(type(self), name).__set__(self, number)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a Struct holds addresses, so it cannot be copied or pickled")
+
+
+@typeof_impl.register(Struct)
+def _typeof(value: Struct, context: Any) -> _StructType:
+    return value._numba_type_
+
+
+@register_model(_StructType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _StructType) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@unbox(_StructType)
+def _unbox(kind: _StructType, struct: Any, c: Any) -> NativeValue:
+    address = c.pyapi.object_getattr_string(struct, "_address")
+    pointer = c.pyapi.long_as_voidptr(address)
+    c.pyapi.decref(address)
+    return NativeValue(c.builder.bitcast(pointer, _WORD.as_pointer()))
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, kind: _StructType, name: str) -> Any:
+        return kind.fields[name][1] if name in kind.fields else None
+
+
+def _place(builder: Any, table: Any, slot: int, holds: Any) -> Any:
+    return builder.bitcast(builder.gep(table, [_WORD(slot)]), holds.as_pointer())
+
+
+@lower_getattr_generic(_StructType)
+def _get(context: Any, builder: Any, struct: _StructType, table: Any, name: str) -> Any:
+    slot, kind = struct.fields[name]
+    if not isinstance(kind, types.Array):
+        return builder.load(_place(builder, table, slot, context.get_value_type(kind)))
+
+    def constant(slot: int, holds: Any) -> Any:
+        value = builder.load(_place(builder, table, slot, holds))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    shape = [constant(slot + 1 + axis, _WORD) for axis in range(kind.ndim)]
+    strides = [_WORD(8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    data = constant(slot, array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None
+    )
+    return array._getvalue()
+
+
+@lower_setattr_generic(_StructType)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    slot, kind = signature.args[0].fields[name]
+    value = context.cast(builder, args[1], signature.args[1], kind)
+    builder.store(value, _place(builder, args[0], slot, value.type))

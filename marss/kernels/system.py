@@ -1,0 +1,137 @@
+"""What the kernels work on. Python fills these in once; no kernel allocates.
+
+    x_t = F (x_{t-1}, 1, c_t) + w_t      F = [B | U | C]
+    y_t = H (x_t,     1, d_t) + v_t      H = [Z | A | D]
+
+T is the number of steps, n of series, m of states, J of observed values; w is m padded to whole
+lanes, and f and h are the padded widths of F and H. Steps that share their matrices form a
+*regime*; a model that does not change with time has one for each equation.
+"""
+
+from __future__ import annotations
+
+from marss.kernels.struct import Floats1, Floats2, Floats3, Ints1, Struct
+
+# How far `evaluate` goes. Each level includes those before it.
+LIKELIHOOD, GRADIENT, MOMENTS, STATES = range(4)
+
+
+class Matrices(Struct):
+    """A value for every cell of the model, as views of one flat array."""
+
+    flat: Floats1
+    F: Floats3  # (regimes, w, f)
+    Q: Floats3  # (regimes, w, w)
+    H: Floats3  # (regimes, n, h)
+    R: Floats3  # (regimes, n, n), or (regimes, n, 1) where R is diagonal
+    x0: Floats1  # (w,)
+    V0: Floats2  # (w, w)
+
+
+class Entries(Struct):
+    """The non-zeros of D in vec(M) = f + D·θ, sorted by equation, means before covariances."""
+
+    fixed: Floats1  # f, laid out as Matrices.flat
+    cell: Ints1  # position in Matrices.flat
+    param: Ints1
+    coefficient: Floats1
+    row: Ints1  # within the entry's equation
+    col: Ints1
+
+
+class Equations(Struct):
+    """The regressions, outcome = mean · regressors + error, that hold something to estimate.
+
+    There is one for the start, one for each regime of the states, and one for each regime of the
+    observations; where R is diagonal, each series is an equation of its own.
+    """
+
+    rows: Ints1
+    mean: Ints1  # position of F, H or x0 in Matrices.flat
+    cols: Ints1  # its width
+    cov: Ints1  # position of Q, R or V0
+    stride: Ints1  # and the distance between its rows
+    moments: Ints1  # position of the regressors' sums of squares in System.moments
+    count: Floats1  # steps at which the equation applies
+    share: Floats1  # those steps as a share of the steps in the sums of squares
+    first: Ints1  # entries first[2q] to first[2q + 1] are means; from there on, covariances
+
+
+class Observations(Struct):
+    """The observed values in time order, and the scalar equations that the filter takes them by.
+
+    Each value has a *row*: y* = loadings[row] · x + an error of variance noise[row]. Where R is
+    diagonal, rows are those of H. Otherwise steps with the same regime and the same gaps form a
+    *group*, whose rows are whitened together.
+    """
+
+    first: Ints1  # (T + 1,) step t has values first[t] to first[t + 1]
+    step: Ints1  # (J,)
+    source: Ints1  # (J,) regime * n + series
+    value: Floats1  # (J,)
+    row: Ints1  # (J,)
+    correlated: int  # whether R has cells off its diagonal
+    group: Ints1  # (T,)
+    example: Ints1  # (groups,) a step of each group
+    place: Ints1  # (groups,) where its square lies in the next three
+    factors: Floats1  # L D L' of the observed block of R
+    outer: Floats1  # Σ u u'
+    spread: Floats1  # Σ var(u)
+    centred: Floats1  # (J,) y* = L⁻¹(y - A - D d)
+    loadings: Floats2  # (rows, w)
+    noise: Floats1  # (rows,)
+    state: Ints1  # (rows,) the state that a row picks out, or -1 if it mixes them
+    loadings_score: Floats2  # (rows, w)
+
+
+class System(Struct):
+    """A model, its data, and everything that one pass of the filter and smoother produces."""
+
+    m: int
+    tinitx: int
+    stationary: int
+    free_loadings: int  # whether the gradient in Z is needed
+    state_regime: Ints1  # (T,)
+    series_regime: Ints1  # (T,)
+    state_inputs: Floats2  # (T, f) E x_{t-1}, 1, c_t
+    series_inputs: Floats2  # (T, h) E x_t, 1, d_t; zero at empty steps
+    obs: Observations
+    entries: Entries
+    equations: Equations
+
+    theta: Floats1
+    loglik: float
+    gradient: Floats1
+    passes: int
+    matrices: Matrices
+    score: Matrices  # the gradient in every cell
+    precision: Matrices  # Σ N_t in Q's place, Σ var(u_t) in R's and N_0 in V0's
+    moments: Floats1  # the next two, then a 1 for the start's constant regressor
+    state_moments: Floats3  # (regimes, f, f) Σ E[state_inputs state_inputs']
+    series_moments: Floats3  # (regimes, h, h)
+
+    Ft: Floats3  # (regimes, f, w) F transposed
+    filtered: Floats2  # (T + 1, w) row 0 is the start; row t + 1 is step t
+    filtered_cov: Floats3  # (T + 1, w, w)
+    carried: Floats3  # (T, w, w) B times the filtered covariance of the step before
+    gain: Floats2  # (J, w)
+    innovation: Floats1  # (J,)
+    variance: Floats1  # (J,) of the innovation; zero for a value that was certain
+    inverse: Floats1  # (J,) 1 / variance, or zero
+    smoothed: Floats2  # (T + 1, w)
+    r: Floats2  # (T, w) E[w_t | y] = Q r_t
+    u: Floats1  # (J,) E[v_t | y] = R u_t
+    u_variance: Floats1  # (J,)
+    pulled: Floats2  # (J, w) N times the gain; one row unless R is correlated
+    sums: Floats3  # (3 regimes of the states + those of the series, w, w)
+
+    # Filled only at level STATES, and empty in a System that will never get there.
+    predicted: Floats2  # (T, w)
+    predicted_cov: Floats3  # (T, w, w)
+    smoothed_cov: Floats3  # (T + 1, w, w)
+    lag_one_cov: Floats3  # (T, w, w) cov(x_t, x_{t-1} | y)
+
+    zeros: Floats1  # (w w,)
+    vectors: Floats2  # (4, w) scratch
+    squares: Floats3  # (6, w, w) scratch
+    scratch: Floats1  # room for the largest covariance or mean matrix, twice

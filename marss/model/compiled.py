@@ -1,0 +1,196 @@
+"""A Model fitted to the shape of its data: defaults settled, and every matrix a `Linear`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from marss.errors import ModelError
+from marss.model.build import build, selecting
+from marss.model.covariance import Block, check_covariance, find_blocks
+from marss.model.given import CELLS, COVARIANCES, DIMS, LABELS, shape_of
+from marss.model.lags import companion, own_lag_pairs, stacked_names
+from marss.model.linear import Linear
+from marss.model.size import check_size
+from marss.model.spec import Model
+from marss.model.stable import stable_point
+
+_DEFAULTS = {
+    "B": "unconstrained",
+    "U": "zero",
+    "C": "unconstrained",
+    "Q": "diagonal and unequal",
+    "Z": "identity",
+    "D": "unconstrained",
+    "R": "diagonal and equal",
+    "x0": "unequal",
+    "V0": "zero",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The model that the estimators see. With lags, its matrices are in companion form."""
+
+    matrices: dict[str, Linear]  # all ten, in the order of DIMS; C and D may have no columns
+    series: tuple[str, ...]
+    states: tuple[str, ...]  # without their lagged copies
+    covariates: tuple[str, ...]
+    d_covariates: tuple[str, ...]
+    lags: int
+    tinitx: int
+    stationary: bool
+    stable: np.ndarray | None  # under a stationary start, values of B's parameters that are stable
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each matrix's parameters lie in θ."""
+        slices, start = {}, 0
+        for letter, M in self.matrices.items():
+            slices[letter] = slice(start, start := start + len(M.names))
+        return slices
+
+    @property
+    def n_params(self) -> int:
+        """The length of θ."""
+        return self.slices["V0"].stop
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """A name for each element of θ, such as "B.B12"."""
+        return tuple(f"{k}.{name}" for k, M in self.matrices.items() for name in M.names)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks of Q, R and V0, with indices into θ."""
+        found = (find_blocks(k, self.matrices[k], self.slices[k].start) for k in COVARIANCES)
+        return [block for blocks in found for block in blocks]
+
+    @cached_property
+    def ar2_pairs(self) -> np.ndarray:
+        """The (φ1, φ2) in θ that are kept stationary by construction."""
+        if self.lags == 2 and self.stationary:
+            return own_lag_pairs(self.matrices["B"], len(self.states))
+        return np.zeros((0, 2), np.int64)
+
+    def labels(self, letter: str) -> tuple[str, ...]:
+        """The names of a matrix's rows."""
+        return self.series if DIMS[letter][0] == "series" else stacked_names(self.states, self.lags)
+
+    def value(self, letter: str, theta: np.ndarray) -> np.ndarray:
+        """One matrix at θ. Vectors are flat, and time leads only where the matrix changes."""
+        M = self.matrices[letter]
+        value = M.at(theta[self.slices[letter]])
+        value = value[..., 0] if len(DIMS[letter]) == 1 else value
+        return value if M.varies else value[0]
+
+
+def compile_model(
+    model: Model,
+    series: Sequence[str],
+    time: Sequence[Any],
+    covariates: Sequence[str] = (),
+    d_covariates: Sequence[str] = (),
+) -> Compiled:
+    """Settle the defaults, check every matrix against the data's labels, and compile it."""
+    stated, lags = model._given, model.lags
+    given = {**_DEFAULTS, **stated}
+    states = _state_names(given, series)
+    m, stacked = len(states), stacked_names(states, lags)
+    check_size(len(time), len(series), m * lags)
+    for letter, names in (("C", covariates), ("D", d_covariates)):
+        if not names and stated.get(letter, "zero") != "zero":
+            raise ModelError(f"The model has {letter}, so it needs covariates: {letter.lower()}=...")
+
+    def make(letter: str, rows: Sequence[str], cols: Sequence[str] = ("",)) -> Linear:
+        return build(letter, given[letter], rows, cols, time)
+
+    M = {
+        "B": make("B", states, states) if lags == 1 else companion(given["B"], states, lags),
+        "U": make("U", states),
+        "C": make("C", states, covariates),
+        "Q": make("Q", states, states),
+        "Z": make("Z", series, states),
+        "D": make("D", series, d_covariates),
+        "R": make("R", series, series),
+    }
+    asked = "stationary" in (given["x0"], given["V0"])
+    stable = stable_point(M["B"]) if asked or not {"x0", "V0"} & set(stated) else None
+    if stable is not None:
+        given.update(x0="zero", V0="zero")  # the kernels fill them in
+    elif asked:
+        raise ModelError(
+            "A stationary start needs a stable B, which B's fixed cells rule out. "
+            'Give x0="unequal" to estimate the start.'
+        )
+    M["x0"], M["V0"] = make("x0", stacked), make("V0", stacked, stacked)
+    given.setdefault("A", "unequal" if stable is not None and not M["U"].nonzero.any() else "scaling")
+    M["A"] = _scaling(M["Z"], series) if given["A"] == "scaling" else make("A", series)
+    for letter, names in (("Q", states), ("R", series), ("V0", stacked)):
+        if not isinstance(given[letter], str):
+            check_covariance(letter, M[letter], names)
+    if lags > 1:
+        size = m * lags
+        shapes = {"U": (size, 1), "C": (size, len(covariates)), "Q": (size, size)}
+        for letter, shape in {**shapes, "Z": (len(series), size)}.items():
+            M[letter] = M[letter].padded(*shape)
+    return Compiled(
+        {letter: M[letter] for letter in DIMS},
+        tuple(series),
+        states,
+        tuple(covariates),
+        tuple(d_covariates),
+        lags,
+        model.tinitx,
+        stable is not None,
+        stable,
+    )
+
+
+def _scaling(Z: Linear, series: Sequence[str]) -> Linear:
+    """A is zero for the first series that sees each state, and estimated for the others."""
+    free = np.ones(len(series), bool)
+    for seen_by in Z.nonzero.any(axis=0).T:
+        free[np.flatnonzero(seen_by & free)[:1]] = False
+    chosen = np.flatnonzero(free)
+    return selecting(len(series), chosen, [series[i] for i in chosen])
+
+
+def _state_names(given: dict[str, Any], series: Sequence[str]) -> tuple[str, ...]:
+    """From `states`, else from Z's labels or shape, else from the labels of B or Q."""
+    Z, count = given["Z"], None
+    if isinstance(Z, dict) and CELLS not in Z:
+        named = [k for v in Z.values() for k in (v if isinstance(v, dict) else [v])]
+        return tuple(given.get("states") or dict.fromkeys(named))
+    if isinstance(Z, dict):
+        if len(Z[LABELS]) > 1 and Z[LABELS][-1] is not None:
+            return tuple(given.get("states") or dict.fromkeys(Z[LABELS][-1]))
+        Z = Z[CELLS]
+    one_each = Z not in ("onestate", "unconstrained", "unequal", "equal", "zero")
+    if isinstance(Z, list):
+        shape = shape_of(Z)
+        count = shape[-1] if len(shape) > 1 else 1
+        one_each = shape == (len(series),) * 2 and np.array_equal(
+            np.array(Z, object) != 0, np.eye(count, dtype=bool)
+        )
+    elif one_each or Z == "onestate":
+        count = len(series) if one_each else 1
+    if "states" in given:
+        if count not in (None, len(given["states"])):
+            raise ModelError(f"states has {len(given['states'])} names, but Z implies {count}.")
+        return tuple(given["states"])
+    if one_each:
+        return tuple(series)
+    for letter in ("Q", "B"):
+        M = given[letter]
+        if isinstance(M, dict) and CELLS in M:
+            if M[LABELS][-1] is not None and count in (None, len(M[LABELS][-1])):
+                return tuple(M[LABELS][-1])
+            M = M[CELLS]
+        if count is None and isinstance(M, list) and len(shape_of(M)) > 1:
+            count = shape_of(M)[-2]
+    return tuple(f"X{k + 1}" for k in range(count or len(series)))

@@ -1,0 +1,130 @@
+"""One matrix as a linear function of its parameters: vec(M) = f + D·θ, with D kept sparse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """M[time, row, col] = fixed + Σ coefficient · θ[param], summed over the entries at that cell.
+
+    The first axis has length 1 unless the matrix changes with time. A vector has one column.
+    """
+
+    fixed: np.ndarray
+    time: np.ndarray
+    row: np.ndarray
+    col: np.ndarray
+    param: np.ndarray  # into `names`
+    coefficient: np.ndarray
+    names: tuple[str, ...]
+
+    @classmethod
+    def constant(cls, fixed: np.ndarray) -> Linear:
+        """A matrix with nothing to estimate."""
+        none = np.zeros(0, np.int64)
+        return cls(fixed, none, none, none, none, np.zeros(0), ())
+
+    @property
+    def varies(self) -> bool:
+        """Whether the matrix changes with time."""
+        return len(self.fixed) > 1
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        """Each entry's position in the flattened matrix."""
+        _, rows, cols = self.fixed.shape
+        return (self.time * rows + self.row) * cols + self.col
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """Which cells are estimated."""
+        free = np.zeros(self.fixed.shape, bool)
+        free.flat[self.cell] = True
+        return free
+
+    @cached_property
+    def nonzero(self) -> np.ndarray:
+        """Which cells can be other than zero."""
+        return self.free | (self.fixed != 0)
+
+    @cached_property
+    def simple(self) -> bool:
+        """Whether no cell mixes two parameters."""
+        return np.count_nonzero(self.free) == len(self.cell)
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """For each cell that is a parameter used nowhere else, its index; -1 for the others."""
+        alone = np.bincount(self.param)[self.param] == 1
+        alone &= np.bincount(self.cell)[self.cell] == 1
+        alone &= (self.coefficient == 1) & (self.fixed.flat[self.cell] == 0)
+        own = np.full(self.fixed.shape, -1)
+        own.flat[self.cell[alone]] = self.param[alone]
+        return own
+
+    @cached_property
+    def regime(self) -> np.ndarray:
+        """For each slice in time, the first slice that is the same function of θ."""
+        ends = np.searchsorted(self.time, np.arange(len(self.fixed) + 1))
+        entries = np.column_stack([self.row, self.col, self.param, self.coefficient])
+        seen: dict[bytes, int] = {}
+        return np.array(
+            [
+                seen.setdefault(fixed.tobytes() + entries[ends[t] : ends[t + 1]].tobytes(), t)
+                for t, fixed in enumerate(self.fixed)
+            ]
+        )
+
+    def at(self, theta: np.ndarray) -> np.ndarray:
+        """The matrix at this matrix's own parameters."""
+        terms = np.bincount(self.cell, self.coefficient * theta[self.param], self.fixed.size)
+        return self.fixed + terms.reshape(self.fixed.shape)
+
+    def nearest(self, target: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+        """The parameters that bring the matrix closest to a (time or 1, rows, cols) target.
+
+        Cell (i, j) is measured in units of scale[i] · scale[j], if given.
+        """
+        count = len(self.names)
+        weight = 1.0 if scale is None else 1.0 / (scale[self.row] * scale[self.col])
+        slope = self.coefficient * weight
+        wanted = target[self.time % len(target), self.row, self.col] - self.fixed.flat[self.cell]
+        wanted = wanted * weight
+        norms = np.bincount(self.param, slope * slope, count)
+        theta = np.bincount(self.param, slope * wanted, count) / norms
+        if not self.simple:
+            _, cell, shared = np.unique(self.cell, return_inverse=True, return_counts=True)
+            mixed = np.unique(self.param[shared[cell] > 1])
+            used = np.isin(self.param, mixed)
+            _, equation = np.unique(cell[used], return_inverse=True)
+            design, outcome = np.zeros((equation.max() + 1, len(mixed))), np.zeros(equation.max() + 1)
+            design[equation, np.searchsorted(mixed, self.param[used])] = slope[used]
+            outcome[equation] = wanted[used]
+            size = np.sqrt(norms[mixed])
+            theta[mixed] = np.linalg.lstsq(design / size, outcome, rcond=None)[0] / size
+        return theta
+
+    def padded(self, rows: int, cols: int) -> Linear:
+        """The same matrix in the top left corner of a larger one."""
+        steps, old_rows, old_cols = self.fixed.shape
+        fixed = np.zeros((steps, rows, cols))
+        fixed[:, :old_rows, :old_cols] = self.fixed
+        return Linear(fixed, self.time, self.row, self.col, self.param, self.coefficient, self.names)
+
+
+def components(linked: np.ndarray) -> list[np.ndarray]:
+    """Split the rows of a square pattern into sets whose members all reach each other."""
+    reach = linked | np.eye(len(linked), dtype=bool)
+    while not reach.all() and np.count_nonzero(reach) > len(reach):
+        wider = reach.astype(np.float32) @ reach.astype(np.float32) > 0
+        if (wider == reach).all():
+            break
+        reach = wider
+    leader = (reach & reach.T).argmax(axis=1)
+    order = np.argsort(leader, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(leader[order])) + 1)

@@ -1,0 +1,139 @@
+"""The model as the user states it, before it meets any data."""
+
+from __future__ import annotations
+
+import copy
+import reprlib
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+from marss.errors import ModelError
+from marss.model.given import DIMS, plain, suggestion
+
+_OPTIONS = ("tinitx", "lags", "states")
+
+
+class Model:
+    """A state-space model, in the letters of R's MARSS.
+
+    ::
+
+        x_t = B x_{t-1} + U + C c_t + w_t      w_t ~ N(0, Q)
+        y_t = Z x_t     + A + D d_t + v_t      v_t ~ N(0, R)
+
+    With no arguments it is the community model: every species may affect every other, each has
+    its own mean and process variance, and all share one observation variance.
+
+    A matrix is a form (``"diagonal and equal"``); nested lists, row by row, of fixed numbers,
+    estimated names and linear cells (``"0.5*p+g"``); the same with time as a first dimension; or
+    a DataFrame, DataArray or mapping, aligned by name. A Model cannot be changed: see `replace`.
+
+    Parameters
+    ----------
+    B : matrix, default "unconstrained"
+        B[i, j] is the effect of state j on state i. With `lags`, one form for all the lags, or a
+        list with a form or matrix for each.
+    U : vector, default "zero"
+    C, D : matrix, default "unconstrained" where `c`, `d` is given
+    Q : matrix, default "diagonal and unequal"
+    Z : matrix, default "identity"
+        A mapping such as ``{"site 1": "north"}`` says which state each series observes.
+    A : vector
+        By default "unequal" under a stationary start with U zero, and otherwise "scaling".
+    R : matrix, default "diagonal and equal"
+    x0, V0 : vector and matrix
+        The start. By default it is "stationary" where B can be stable; otherwise, or if only one
+        of the two is given, x0 is "unequal" and V0 is "zero".
+    tinitx : {0, 1}
+        Whether x0 and V0 describe the state one step before the first row, or at it.
+    lags : int
+        How many earlier steps act on the present one.
+    states : list of str, optional
+        Names for the states, where Z does not imply them.
+    """
+
+    __slots__ = ("_given",)
+    _given: dict[str, Any]
+
+    def __init__(
+        self,
+        *,
+        B: Any = None,
+        U: Any = None,
+        C: Any = None,
+        Q: Any = None,
+        Z: Any = None,
+        A: Any = None,
+        D: Any = None,
+        R: Any = None,
+        x0: Any = None,
+        V0: Any = None,
+        tinitx: int = 0,
+        lags: int = 1,
+        states: Iterable[str] | None = None,
+        **unknown: Any,
+    ) -> None:
+        for key in unknown:
+            known = [*DIMS, *_OPTIONS]
+            hint = suggestion(key, known)
+            if key in ("c", "d"):
+                hint = f" Covariates go to fit(y, model, {key}=...); their effects are {key.upper()}."
+            raise ModelError(f"A model has no {key!r}.{hint} It has {', '.join(known)}.")
+        matrices = zip(DIMS, (B, U, C, Q, Z, A, D, R, x0, V0), strict=True)
+        given = {letter: plain(letter, value) for letter, value in matrices if value is not None}
+        if not isinstance(tinitx, Integral) or tinitx not in (0, 1):
+            raise ModelError(f"tinitx must be 0 or 1, not {tinitx!r}.")
+        if not isinstance(lags, Integral) or isinstance(lags, bool) or lags < 1:
+            raise ModelError(f"lags must be a whole number, 1 or more, not {lags!r}.")
+        start = [given[letter] == "stationary" for letter in ("x0", "V0") if letter in given]
+        if any(start) and not all(start):
+            raise ModelError("A stationary start sets both x0 and V0. Leave the other one out.")
+        if tinitx:
+            given["tinitx"] = 1
+        if lags > 1:
+            given["lags"] = int(lags)
+        if states is not None:
+            listed = isinstance(states, Iterable) and not isinstance(states, str)
+            given["states"] = names = [str(name) for name in states] if listed else []
+            if not names or len(set(names)) < len(names):
+                raise ModelError(f"states must be a list of different names, not {states!r}.")
+        self._given = given
+
+    @property
+    def tinitx(self) -> int:
+        """0 if x0 and V0 describe the state one step before the first row; 1 if at it."""
+        return self._given.get("tinitx", 0)
+
+    @property
+    def lags(self) -> int:
+        """How many earlier steps act on the present one."""
+        return self._given.get("lags", 1)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the arguments as values that JSON can hold; ``Model(**that)`` is this model."""
+        return copy.deepcopy(self._given)
+
+    def replace(self, **changes: Any) -> Model:
+        """Return a model with some arguments changed; None restores a matrix's default."""
+        return Model(**{**self._given, **changes})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._given == other._given
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._given))
+
+    def __repr__(self) -> str:
+        shorten = reprlib.Repr()
+        shorten.maxlist, shorten.maxstring = 8, 60
+        return f"Model({', '.join(f'{k}={shorten.repr(v)}' for k, v in self._given.items())})"
+
+
+def as_model(model: Any) -> Model:
+    """Accept a Model, a mapping of its arguments, or None for the default."""
+    if isinstance(model, Model):
+        return model
+    if model is None or isinstance(model, Mapping):
+        return Model(**{str(key): value for key, value in (model or {}).items()})
+    raise ModelError(f"model must be a marss.Model, not {type(model).__name__}.")
