@@ -47,6 +47,9 @@ class Coordinates:
                 weight.append(np.array([1.0, k - 1.0, 1.0, -1.0]) / k)
         self.terms, self.weight = np.concatenate(terms), np.concatenate(weight)
         self.plain[self.terms[:, 0]] = self.plain[self.pairs] = 0.0
+        # The coordinates that are zero where a covariance is singular.
+        diagonals = [b.params.diagonal() if b.kind == "full" else b.params for b in self._blocks]
+        self.squares = np.concatenate([self._singles, *diagonals])
 
     def theta(self, phi: np.ndarray) -> np.ndarray:
         """θ at φ."""

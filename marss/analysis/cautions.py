@@ -1,0 +1,150 @@
+"""What a user must know before trusting a fit, in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from marss.analysis.stability import instability
+from marss.estimation.maximise import SAME_MAXIMUM, Solution
+from marss.estimation.problem import Problem
+from marss.model.covariance import is_semidefinite
+from marss.model.stable import spectral_radius
+
+_VARIANCES = {
+    "Q": ("process", "all their chance variation is put down to other states or to observation"),
+    "R": ("observation", "the data do not tell observation error from process noise"),
+    "V0": ("initial", "the data give no sign of spread in the start"),
+}
+_FEW = 3  # observations for each parameter
+_NEARLY_UNSTABLE = 0.999
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """'a, b and 3 more'."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
+    """Every warning about a fit, the gravest first."""
+    return (
+        *_convergence(problem, solution),
+        *_too_few(problem),
+        *_identification(problem, solution),
+        *_boundaries(problem, solution),
+        *_instability(problem, solution),
+        *_unbounded_start(problem),
+        *_rivals(solution),
+    )
+
+
+def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
+    if solution.degenerate:
+        yield (
+            "The fit did not converge: a variance went to zero and the likelihood is unbounded, "
+            "because the model can reproduce some observations exactly. Do not use these "
+            "estimates. Look for series that copy each other, estimate fewer parameters, or fix R."
+        )
+    elif not solution.converged:
+        advice = "Raise max_iter; if that does not help, the data cannot support this model."
+        if solution.method == "em":
+            advice = 'Plain EM is slow near a maximum: use method="auto", or raise max_iter.'
+        for letter in _VARIANCES:
+            if _at_edge(problem, solution, letter):
+                advice = (
+                    f"It stopped where {letter} is about to stop being a valid covariance matrix. "
+                    f"Write {letter} with diagonal, equalvarcov or unconstrained blocks."
+                )
+        yield (
+            f"The fit did not converge: after {len(solution.history) - 1} iterations the gradient "
+            f"is not zero, so these are not the maximum-likelihood estimates. {advice}"
+        )
+
+
+def _at_edge(problem: Problem, solution: Solution, letter: str) -> bool:
+    """Whether a pattern that the search cannot keep valid by construction is nearly singular."""
+    if not problem.layout.coordinates.plain[problem.model.slices[letter]].any():
+        return False
+    S = problem.model.value(letter, solution.theta)
+    variance = np.diagonal(S, axis1=-2, axis2=-1)
+    vanishing = ((variance > 0) & (variance < 1e-8 * variance.max())).any()
+    return bool(vanishing) or not is_semidefinite(S * (1 - 1e-4 * np.eye(S.shape[-1])))
+
+
+def _too_few(problem: Problem) -> Iterator[str]:
+    count, size = np.count_nonzero(~np.isnan(problem.y)), problem.model.n_params
+    if count < _FEW * size:
+        yield (
+            f"The data are too few for this model: {count} observations for {size} parameters. "
+            "The estimates, their intervals and AICc are unreliable. Use fewer series, or fix "
+            "more cells (of B especially)."
+        )
+
+
+def _identification(problem: Problem, solution: Solution) -> Iterator[str]:
+    if solution.unidentified is not None and solution.unidentified.any():
+        names = [problem.model.names[i] for i in np.flatnonzero(solution.unidentified)]
+        yield (
+            f"These parameters are not identified: {listed(names, 30)}. Other values of them fit "
+            "the data exactly as well, so theirs mean nothing. Fix some of them, or share them."
+        )
+
+
+def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
+    if not solution.boundary.any():
+        return
+    model = problem.model
+    for letter, (kind, meaning) in _VARIANCES.items():
+        labels = model.labels(letter)
+        blocks = [b for b in model.blocks if b.letter == letter and solution.boundary[b.params].any()]
+        if zero := dict.fromkeys(labels[i] for b in blocks if b.size == 1 for i in b.rows):
+            yield (
+                f"The {kind} variance ({letter}) of {listed(zero)} went to zero: {meaning}. The "
+                f"maximum is on a boundary, where standard errors do not hold. If you know {letter}"
+                " from other data, fix it."
+            )
+        for block in (block for block in blocks if block.size > 1):
+            yield (
+                f"The {kind} covariance ({letter}) of {listed(labels[i] for i in block.rows)} is "
+                "singular: the variance of some combination of them went to zero. The maximum is "
+                f"on a boundary, where standard errors do not hold. Try a simpler {letter}."
+            )
+
+
+def _instability(problem: Problem, solution: Solution) -> Iterator[str]:
+    B = problem.model.matrices["B"]
+    if not B.names:  # a random walk that the user asked for is no surprise
+        return
+    values = B.at(solution.theta[problem.model.slices["B"]])
+    rate = max(spectral_radius(values[t]) for t in (set(B.regime) if B.varies else [0]))
+    if rate >= 1 - 1e-12:
+        yield instability(rate)
+    elif rate > _NEARLY_UNSTABLE:
+        start = ' A stationary start keeps it below 1: x0="unequal" would not.'
+        yield (
+            f"B is barely stable: its largest eigenvalue has modulus {rate:.6f}, so Ω and the return "
+            f"time mean little. The series may trend or wander.{start * problem.model.stationary}"
+        )
+
+
+def _unbounded_start(problem: Problem) -> Iterator[str]:
+    M = problem.model.matrices
+    exact = problem.model.tinitx == 1 and M["x0"].names and not M["V0"].nonzero.any()
+    if exact and M["R"].names:
+        yield (
+            "With x0 estimated, V0 zero and tinitx=1, the likelihood is unbounded as R falls to "
+            "zero, so this is at best a local maximum. Use tinitx=0, or fix R."
+        )
+
+
+def _rivals(solution: Solution) -> Iterator[str]:
+    """Lower maxima matter when they are close enough to be plausible."""
+    below = solution.loglik - solution.maxima
+    close = below[(below > SAME_MAXIMUM) & (below < 2.0)]
+    if len(close) and solution.converged and solution.method != "em":
+        yield (
+            f"The likelihood has several maxima: another start ended only {close.min():.2f} lower, "
+            "with different estimates. These are the best that were found; restarts=20 looks wider."
+        )

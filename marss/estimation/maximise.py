@@ -1,0 +1,179 @@
+"""Maximum likelihood: climb from several starts, keep the best, and examine where it ended."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from marss.errors import ModelError
+from marss.estimation.centring import centre
+from marss.estimation.climber import Climb, Climber
+from marss.estimation.engine import Engine
+from marss.estimation.inspection import is_degenerate, settle_on_boundary, unidentified
+from marss.estimation.problem import Problem
+from marss.estimation.starts import RECIPES, Starts
+
+METHODS = ("auto", "em", "bfgs")
+SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
+_ROUNDING_GAP = 1e-5  # still converged, if rounding stops the search short of `tol`
+_SCOUTING_GAP = 1e-5  # how closely each start is followed before the best is chosen
+_SCOUTING_ITERATIONS = 400
+_MANY_PARAMETERS = 500  # beyond this, one start
+_EXTRA_STARTS = 8
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to search; see `marss.fit`."""
+
+    method: str = "auto"
+    max_iter: int = 5000
+    tol: float = 1e-8
+    restarts: int = 0
+    seed: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The estimates, and what is known of how good they are."""
+
+    theta: np.ndarray
+    loglik: float
+    converged: bool
+    gap: float  # the gain in log-likelihood that the gradient still promises
+    method: str
+    history: np.ndarray  # of the winning start, its starting value first
+    em_iterations: int  # how many of its iterations were EM's
+    maxima: np.ndarray  # the log-likelihood that each start reached
+    degenerate: bool  # whether the likelihood was growing without limit
+    boundary: np.ndarray  # (p,) bool: in a block of Q, R or V0 that is zero or singular
+    unidentified: np.ndarray | None  # (p,) bool; None if that was not checked
+
+
+def maximise(
+    problem: Problem,
+    options: Options | None = None,
+    starts: Sequence[np.ndarray] = (),
+    *,
+    explore: bool | None = None,
+    identify: bool = True,
+    climber: Climber | None = None,
+) -> Solution:
+    """Fit a problem. Silent, and the same every time unless there are unseeded restarts.
+
+    `starts` are tried first; they must have no variance at exactly zero (`Starts.lifted`). The
+    data-based starts follow if `explore` is true, or by default if no starts are given.
+    A `climber` from a problem with the same model and gaps is reused, to save setting up.
+    """
+    options = options or Options()
+    explore = not len(starts) if explore is None else explore
+    problem, shift = centre(problem)
+    if climber is None:
+        climber = Climber(Engine(problem))
+    else:
+        climber.engine.set_y(problem.y)
+    climbs: list[Climb] = []
+    best, best_rank = None, (False, -np.inf)
+    given = [shift(theta, -1.0) for theta in starts]
+    for theta in _starting_points(problem, options, given, explore, climbs):
+        climb = climber.begin(theta)
+        if climb.loglik == -np.inf:
+            continue
+        _scout(climber, climb, options)
+        climbs.append(climb)
+        # A likelihood that grows without limit loses to any true maximum.
+        if best is None or climb.loglik > best.loglik + 1e-4 or not best_rank[0]:
+            rank = (_has_converged(climb, _SCOUTING_GAP) or not is_degenerate(climber.engine), climb.loglik)
+            if best is None or rank > best_rank:
+                best, best_rank = climb, rank
+                _finish(climber, climb, options)
+    if best is None:
+        raise ModelError(
+            "The data are impossible under this model at every start: an observation with no "
+            "variance differs from what the model says it must be. Give R, Q or V0 some variance."
+        )
+    engine = climber.engine
+    converged = _has_converged(best, options.tol)
+    boundary = settle_on_boundary(engine, best, move=options.method != "em")
+    loglik = engine.loglik(best.theta)
+    degenerate = not converged and is_degenerate(engine)
+    solution = Solution(
+        theta=shift(best.theta, 1.0),
+        loglik=loglik,
+        converged=converged,
+        gap=best.gap,
+        method=options.method,
+        history=np.array(best.history),
+        em_iterations=best.em_iterations,
+        maxima=np.array([climb.loglik for climb in climbs]),
+        degenerate=degenerate,
+        boundary=boundary,
+        unidentified=None,
+    )
+    if identify and not degenerate:
+        return replace(solution, unidentified=unidentified(engine, best, boundary))
+    return solution
+
+
+def _starting_points(
+    problem: Problem, options: Options, given: list[np.ndarray], explore: bool, climbs: list[Climb]
+) -> Iterator[np.ndarray]:
+    """The starts in turn; `climbs` fills up as they are used."""
+    yield from given
+    if not explore and not options.restarts:
+        return
+    starts, size = Starts(problem), problem.model.n_params
+    if explore:
+        several = options.method != "em" and 0 < size <= _MANY_PARAMETERS
+        for recipe in RECIPES if several else RECIPES[:1]:
+            yield starts.recipe(*recipe)
+        reached = [climb.loglik for climb in climbs]
+        if several and reached and max(reached) - min(reached) > SAME_MAXIMUM:
+            rng = np.random.default_rng(0)  # two maxima suggest more
+            for _ in range(_EXTRA_STARTS):
+                yield starts.random(rng)
+    if options.restarts:
+        rng = np.random.default_rng(options.seed)
+        for _ in range(options.restarts):
+            yield starts.random(rng)
+
+
+def _has_converged(climb: Climb, tolerance: float) -> bool:
+    return climb.gap <= tolerance or (climb.stalled and climb.gap <= _ROUNDING_GAP)
+
+
+def _left(climb: Climb, options: Options) -> int:
+    return options.max_iter + 1 - len(climb.history)
+
+
+def _scout(climber: Climber, climb: Climb, options: Options) -> None:
+    """Climb far enough to tell this start's maximum from the others'."""
+    if not climber.engine.size:
+        climb.gap = 0.0
+    elif options.method == "em":
+        _plain_em(climber, climb, options)
+    else:
+        if options.method == "auto":
+            climber.em(climb, min(6, options.max_iter), 0.3, accelerate=True)
+        iterations = min(_SCOUTING_ITERATIONS, _left(climb, options))
+        climber.bfgs(climb, iterations, max(options.tol, _SCOUTING_GAP))
+
+
+def _finish(climber: Climber, climb: Climb, options: Options) -> None:
+    if options.method != "em" and climb.gap > options.tol:
+        climber.bfgs(climb, _left(climb, options), options.tol, resume=True)
+
+
+def _plain_em(climber: Climber, climb: Climb, options: Options) -> None:
+    """Slow progress only prompts a look at the gradient, which alone can stop EM."""
+    least_gain = options.tol
+    while True:
+        climber.em(climb, _left(climb, options), least_gain, accelerate=False)
+        climber.bfgs(climb, 0, options.tol)
+        climb.stalled = len(climb.history) > 1 and climb.history[-1] == climb.history[-2]
+        if climb.gap <= options.tol or climb.stalled or not _left(climb, options):
+            return
+        least_gain *= 0.5

@@ -1,0 +1,131 @@
+"""From a Model and labelled data to a Problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marss.data.table import Table
+from marss.errors import DataError, ModelError, warn
+from marss.estimation.engine import Engine
+from marss.estimation.problem import Problem
+from marss.model.compiled import Compiled, compile_model
+from marss.model.given import CELLS, LABELS, plain, shape_of
+from marss.model.size import check_size
+from marss.model.spec import Model
+from marss.model.values import as_matrices
+
+_LARGEST, _SMALLEST = 1e60, 1e-60  # fourth powers of the data must not overflow
+
+
+def _compile(model: Model, y: Table, c: Table | None, d: Table | None) -> Compiled:
+    return compile_model(model, y.names, y.time, c.names if c else (), d.names if d else ())
+
+
+def problem_for(model: Model, y: Table, c: Table | None, d: Table | None) -> Problem:
+    """Compile the model for these data."""
+    return Problem.of(
+        _compile(model, y, c, d), y.values, c.values if c else None, d.values if d else None
+    )
+
+
+def require_estimable(problem: Problem) -> None:
+    """Refuse what no search could fit."""
+    model, M = problem.model, problem.model.matrices
+    tables = zip(
+        (problem.y, problem.c, problem.d),
+        (model.series, model.covariates, model.d_covariates),
+        strict=True,
+    )
+    for values, names in tables:
+        for name, size in zip(names, np.fmax.reduce(np.abs(values)).tolist(), strict=True):
+            if size > _LARGEST or 0 < size < _SMALLEST:
+                raise DataError(f"{name!r} has values around {size:.0e}. Rescale it, or take logs.")
+    if model.tinitx == 1 and M["x0"].names:
+        known = M["x0"].free[0, :, 0] & ~M["V0"].nonzero[0].diagonal()
+        exact = ~M["R"].nonzero[0].diagonal() & ~np.isnan(problem.y[0])
+        for i in np.flatnonzero(exact & (M["Z"].nonzero[0] @ known)):
+            raise ModelError(
+                f"With tinitx=1, V0 zero and no observation error in {model.series[i]!r}, x0 has to "
+                "equal the first observation and cannot be estimated. Use tinitx=0, or fix x0 there."
+            )
+
+
+def fixed_problem(
+    model: Model, params: Any, y: Table, c: Table | None, d: Table | None
+) -> Problem:
+    """The model with given numbers in place of all its parameters."""
+    given = as_matrices(params, "params")
+    # The model's own Z comes first, since it may name the states.
+    compiled = _compile(model.replace(Z=model._given.get("Z", given.get("Z"))), y, c, d)
+    start = {}
+    if compiled.stationary:
+        start = {letter: given.pop(letter) for letter in ("x0", "V0") if letter in given}
+    for letter, M in compiled.matrices.items():
+        if letter in given:
+            continue
+        if M.names:
+            raise ModelError(f"params has no {letter}, and the model does not fix it. Give {letter}.")
+        if letter in ("A", "x0"):  # their defaults depend on the others, which are being replaced
+            given[letter] = model._given.get(letter, "zero")
+    if compiled.stationary:
+        given["x0"] = "stationary"
+    states = compiled.states
+    if "states" not in model._given and states[0] == "X1":
+        states = _labels(plain("Q", given.get("Q", 0)), -1) or states
+    problem = problem_for(model.replace(states=states, **given), y, c, d)
+    if problem.model.names:
+        raise ModelError(f"params must be numbers, but {problem.model.names[0]} is a name.")
+    if start and getattr(getattr(params, "params", params), "attrs", {}).get("start") != "stationary":
+        implied = Engine(problem).values(np.zeros(0))
+        for letter, value in start.items():
+            if np.shape(value) != implied[letter].shape or not np.allclose(value, implied[letter]):
+                warn(
+                    f"The {letter} in params is not used, because the model's start is stationary. "
+                    'To use it, give Model(x0="unequal").'
+                )
+    return problem
+
+
+def _labels(matrix: Any, axis: int) -> tuple[str, ...]:
+    labelled = isinstance(matrix, dict) and CELLS in matrix
+    return tuple(labelled and matrix[LABELS][axis] or ())
+
+
+def _shape(matrix: Any) -> tuple[int, ...]:
+    return shape_of(matrix.get(CELLS) if isinstance(matrix, dict) else matrix)
+
+
+def series_of(params: Any, steps: int) -> tuple[Model, tuple[str, ...], pd.Index]:
+    """The model, the series' names and the times that matrices imply, when there are no data."""
+    matrices = as_matrices(params, "params")
+    source = params if hasattr(params, "attrs") else getattr(params, "params", params)
+    attrs, indexes = getattr(source, "attrs", {}), getattr(source, "indexes", {})
+    for letter in "BQ":
+        if letter not in matrices:
+            raise ModelError(f"params has no {letter}. A simulation needs at least B and Q.")
+    given = {letter: plain(letter, value) for letter, value in matrices.items()}
+    B = _shape(given["B"])
+    by_lag = len(B) == 3 and ("lag" in getattr(matrices["B"], "dims", ()) or B[0] != steps)
+    by_lag = by_lag and "time" not in getattr(matrices["B"], "dims", ())
+    # Each matrix with an axis that runs over the series; the states are the series if Z is absent.
+    axes = [("Z", -2), ("R", -1), ("A", -1), ("D", -2)]
+    axes += [] if "Z" in given else [("B", -2), ("Q", -1), ("U", -1)]
+    sized = [(given[k], axis) for k, axis in axes if len(_shape(given.get(k))) >= -axis]
+    names = next(filter(None, (_labels(*found) for found in sized)), ())
+    count = _shape(sized[0][0])[sized[0][1]] if sized else 1
+    check_size(steps, count, B[-1] if B else 1)
+    model = Model(
+        **{letter: "zero" for letter in "UAR" if letter not in given},
+        **{letter: given[letter] for letter in "BZ" if letter in given},
+        tinitx=int(attrs.get("tinitx", 0)),
+        lags=B[0] if by_lag else 1,
+    )
+    own_start = attrs.get("start") != "stationary" and ("x0" in given or "V0" in given)
+    time = indexes["time"] if len(indexes.get("time", ())) == steps else pd.RangeIndex(steps)
+    names = names or tuple(f"y{i + 1}" for i in range(count))
+    if own_start or compile_model(model, names, time).stable is None:
+        model = model.replace(x0="zero")
+    return model, names, time

@@ -1,0 +1,90 @@
+"""Numbers for a model's matrices: reading those that users give, and labelling those they get."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.errors import ModelError
+from marss.model.build import build
+from marss.model.compiled import Compiled
+from marss.model.given import DIMS, plain, suggestion
+from marss.model.lags import companion
+
+
+def as_matrices(params: Any, what: str) -> dict[str, Any]:
+    """The matrices in a Dataset, a mapping or a fit, by letter."""
+    params = params if isinstance(params, Mapping) else getattr(params, "params", params)
+    if not isinstance(params, Mapping):
+        raise ModelError(
+            f"{what} must map letters to matrices, as fit.params or {{'B': ..., 'Q': ...}} do; "
+            f"it is a {type(params).__name__}."
+        )
+    for key in params:
+        if key not in DIMS:
+            hint = suggestion(str(key), DIMS)
+            raise ModelError(f"{what} has {key!r}, which is not one of {', '.join(DIMS)}.{hint}")
+    return {letter: params[letter] for letter in params if params[letter] is not None}
+
+
+def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) -> dict[str, Any]:
+    """Starting values for the estimated matrices, shaped like the model's own."""
+    labels = _labels(model)
+    result = {}
+    for letter, value in given.items():
+        if not model.matrices[letter].names:
+            continue
+        value, dims = plain(letter, value), _dims(letter, model.lags)
+        if letter == "B" and model.lags > 1:
+            M = companion(value, model.states, model.lags)
+        else:
+            cols = labels[dims[1]] if len(dims) > 1 else ("",)
+            M = build(letter, value, labels[dims[0]], cols, time)
+        if M.names:
+            raise ModelError(f"The start for {letter} must be numbers, but has {M.names[0]!r}.")
+        result[letter] = M.padded(*model.matrices[letter].fixed.shape[1:]).fixed
+    return result
+
+
+def _labels(model: Compiled) -> dict[str, Sequence[Any]]:
+    return {
+        **dict.fromkeys(("state", "source", "state_2"), model.states),
+        **dict.fromkeys(("series", "series_2"), model.series),
+        **dict.fromkeys(("initial", "initial_2"), model.labels("x0")),
+        "covariate": model.covariates,
+        "d_covariate": model.d_covariates,
+        "lag": range(1, model.lags + 1),
+    }
+
+
+def _dims(letter: str, lags: int) -> tuple[str, ...]:
+    if lags > 1 and letter in ("x0", "V0"):
+        return ("initial", "initial_2")[: len(DIMS[letter])]
+    return DIMS[letter]
+
+
+def by_lag(B: np.ndarray, m: int) -> np.ndarray:
+    """(lag, state, source) from a companion matrix."""
+    return B[:m].reshape(m, -1, m).transpose(1, 0, 2)
+
+
+def label_matrices(model: Compiled, values: Mapping[str, np.ndarray], time: pd.Index) -> xr.Dataset:
+    """The matrices as users see them: by species, and by lag rather than in companion form."""
+    labels = {**_labels(model), "time": time.rename("time")}
+    variables = {}
+    for letter, value in values.items():
+        dims = _dims(letter, model.lags)
+        if letter == "B" and model.lags > 1:
+            dims, value = ("lag", *dims), by_lag(value, len(model.states))
+        elif model.matrices[letter].varies:
+            dims = ("time", *dims)
+        if value.size:
+            variables[letter] = dims, value[tuple(slice(len(labels[dim])) for dim in dims)].copy()
+    used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims)
+    coords = {dim: labels[dim] if dim == "time" else list(labels[dim]) for dim in used}
+    start = "stationary" if model.stationary else "given"
+    return xr.Dataset(variables, coords, {"tinitx": model.tinitx, "start": start})

@@ -1,0 +1,5 @@
+"""Plots and the report."""
+
+
+class PresentationMethods:
+    """The part of Fit that this file supplies."""
