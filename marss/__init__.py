@@ -16,13 +16,20 @@ _HOMES = {
     "model.spec": ("Model",),
     "data.reading": ("read",),
     "data.preparing": ("prepare",),
+    "data.covariates": ("covariates",),
     "analysis.stability": ("stability",),
+    "analysis.sample_moments": ("autocovariance",),
+    "analysis.ar2": ("ar2_from_free", "ar2_to_free"),
+    "analysis.causality": ("WaldTest",),
     "fitting": ("fit", "simulate", "smooth"),
     "results": ("Fit",),
     "storage": ("load",),
     "var": ("VarFit", "fit_var", "select_lags"),
-    "selection": ("select_interactions",),
-    "factors": ("dfa",),
+    "selection": ("Selection", "select_interactions"),
+    "factors": ("FactorFit", "dfa"),
+    "comparison": ("compare", "lr_test"),
+    "many": ("fit_many",),
+    "bootstrap": ("Bootstrap",),
 }
 _MODULES = ("bayes", "datasets")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

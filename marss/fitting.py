@@ -14,7 +14,6 @@ from marss.data.table import Table, as_covariates, as_table, require_variation
 from marss.errors import DataError, ModelError, warn
 from marss.estimation.engine import Engine, smooth_states
 from marss.estimation.maximise import METHODS, Options, maximise
-from marss.estimation.problem import Problem
 from marss.estimation.setup import fixed_problem, problem_for, require_estimable, series_of
 from marss.estimation.starts import Starts
 from marss.model.spec import Model, as_model
@@ -159,13 +158,19 @@ def simulate(
 
     steps, rng = arguments.count(steps, "steps"), _generator(seed)
     model, series, time = series_of(params, steps)
-    labelled = next((as_table(given, what) for given, what in ((c, "c"), (d, "d")) if given is not None), None)
+    labelled = next(
+        (as_table(given, what) for given, what in ((c, "c"), (d, "d")) if given is not None), None
+    )
     if labelled is not None:
         if len(labelled.time) != steps:
-            raise DataError(f"The covariates span {len(labelled.time)} steps, but steps is {steps}.")
+            raise DataError(
+                f"The covariates span {len(labelled.time)} steps, but steps is {steps}."
+            )
         time = labelled.time
     table = Table(np.full((steps, len(series)), np.nan), time, series)
-    problem = fixed_problem(model, params, table, as_covariates(c, table, "c"), as_covariates(d, table, "d"))
+    problem = fixed_problem(
+        model, params, table, as_covariates(c, table, "c"), as_covariates(d, table, "d")
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         x, y = Simulator(problem, Engine(problem).values(np.zeros(0))).draw(rng)
     if not np.isfinite(y).all():

@@ -100,7 +100,9 @@ def _matrices(fit: Fit) -> list[Section]:
             title = "Interactions (B)" + f" at lag {k + 1}" * (model.lags > 1)
             B = params["B"][k] if model.lags > 1 else params["B"]
             blank = ~M["B"].nonzero[0, :m, k * m : (k + 1) * m]
-            found.append(_grid(title, about.format(f"{k + 1} steps" if k else "one step"), B, blank))
+            found.append(
+                _grid(title, about.format(f"{k + 1} steps" if k else "one step"), B, blank)
+            )
     for letter, title in _TITLES.items():
         if letter in params and not M[letter].varies:
             nonzero = M[letter].nonzero[0][tuple(map(slice, params[letter].shape))]

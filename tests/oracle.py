@@ -85,7 +85,9 @@ def random_problem(seed, steps=12):
         "tinitx": pick(0, 1),
         "B": pick("unconstrained", "diagonal and unequal"),
         "U": pick("zero", "unequal", "equal", changing("u", m, 1)),
-        "Q": pick(*covariances, [[v or 0 for v in row] for row in partly_zero], changing("q", m, m, True)),
+        "Q": pick(
+            *covariances, [[v or 0 for v in row] for row in partly_zero], changing("q", m, m, True)
+        ),
         "Z": pick("unconstrained", rng.normal(size=(n, m)), rng.normal(size=(steps, n, m))),
         "A": pick("zero", "unequal", "scaling"),
         "R": pick(*covariances, changing("r", n, n, True)),

@@ -98,7 +98,9 @@ def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
     model = problem.model
     for letter, (kind, meaning) in _VARIANCES.items():
         labels = model.labels(letter)
-        blocks = [b for b in model.blocks if b.letter == letter and solution.boundary[b.params].any()]
+        blocks = [
+            b for b in model.blocks if b.letter == letter and solution.boundary[b.params].any()
+        ]
         if zero := dict.fromkeys(labels[i] for b in blocks if b.size == 1 for i in b.rows):
             yield (
                 f"The {kind} variance ({letter}) of {listed(zero)} went to zero: {meaning}. The "

@@ -32,7 +32,11 @@ def centre(problem: Problem) -> tuple[Problem, Callable[[np.ndarray, float], np.
     level = np.tile(level, model.lags)
     U, x0 = M["U"].own[0, :, 0], M["x0"].own[0, :, 0]
     moved = (M["B"].free[0] @ (level != 0)) | (M["B"].fixed[0] @ level != level)
-    if not level.any() or (U[moved] < 0).any() or not (model.stationary or (x0[level != 0] >= 0).all()):
+    if (
+        not level.any()
+        or (U[moved] < 0).any()
+        or not (model.stationary or (x0[level != 0] >= 0).all())
+    ):
         return same
 
     def shift(theta: np.ndarray, sign: float) -> np.ndarray:

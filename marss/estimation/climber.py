@@ -93,10 +93,14 @@ class Climber:
         self.engine.evaluate(climb.theta, MOMENTS)
         state.reach = 4.0
         climb.em_iterations += self._run(
-            climb, iterations, lambda history: run_em(system, state, history, accelerate, least_gain)
+            climb,
+            iterations,
+            lambda history: run_em(system, state, history, accelerate, least_gain),
         )
 
-    def bfgs(self, climb: Climb, iterations: int, tolerance: float, *, resume: bool = False) -> None:
+    def bfgs(
+        self, climb: Climb, iterations: int, tolerance: float, *, resume: bool = False
+    ) -> None:
         """Run BFGS until the gap is within the tolerance; with no iterations, just measure it.
 
         `resume` keeps what the last call learned of the curvature, if it was on this same climb.

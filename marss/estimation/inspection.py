@@ -27,7 +27,9 @@ def settle_on_boundary(engine: Engine, climb: Climb, move: bool) -> np.ndarray:
     for index in squares[size < (1e-2 if move else 0.3)]:
         trial = phi.copy()
         trial[index] = 0.0
-        theta = np.where(coordinates.plain[: engine.size] == 1, climb.theta, coordinates.theta(trial))
+        theta = np.where(
+            coordinates.plain[: engine.size] == 1, climb.theta, coordinates.theta(trial)
+        )
         if -1e-8 <= engine.loglik(theta) - climb.loglik < 1.0:
             boundary[index] = True
             if move:

@@ -129,7 +129,9 @@ class Layout:
                 stiff = ~noise[steps[regime] % len(noise), row, row] | (side == 2)
                 self.update[param[stiff]] = DIRECT
             part = 2 * equation + covariance
-            parts.append(np.array([part, cell, param, row * (not by_series), col, M.coefficient[e]]))
+            parts.append(
+                np.array([part, cell, param, row * (not by_series), col, M.coefficient[e]])
+            )
         for block in model.blocks:
             if block.closed:
                 self.update[block.params] = AVERAGE

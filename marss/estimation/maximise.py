@@ -86,7 +86,10 @@ def maximise(
         climbs.append(climb)
         # A likelihood that grows without limit loses to any true maximum.
         if best is None or climb.loglik > best.loglik + 1e-4 or not best_rank[0]:
-            rank = (_has_converged(climb, _SCOUTING_GAP) or not is_degenerate(climber.engine), climb.loglik)
+            rank = (
+                _has_converged(climb, _SCOUTING_GAP) or not is_degenerate(climber.engine),
+                climb.loglik,
+            )
             if best is None or rank > best_rank:
                 best, best_rank = climb, rank
                 _finish(climber, climb, options)

@@ -53,9 +53,7 @@ def require_estimable(problem: Problem) -> None:
             )
 
 
-def fixed_problem(
-    model: Model, params: Any, y: Table, c: Table | None, d: Table | None
-) -> Problem:
+def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table | None) -> Problem:
     """The model with given numbers in place of all its parameters."""
     given = as_matrices(params, "params")
     # The model's own Z comes first, since it may name the states.
@@ -67,7 +65,9 @@ def fixed_problem(
         if letter in given:
             continue
         if M.names:
-            raise ModelError(f"params has no {letter}, and the model does not fix it. Give {letter}.")
+            raise ModelError(
+                f"params has no {letter}, and the model does not fix it. Give {letter}."
+            )
         if letter in ("A", "x0"):  # their defaults depend on the others, which are being replaced
             given[letter] = model._given.get(letter, "zero")
     if compiled.stationary:
@@ -78,7 +78,10 @@ def fixed_problem(
     problem = problem_for(model.replace(states=states, **given), y, c, d)
     if problem.model.names:
         raise ModelError(f"params must be numbers, but {problem.model.names[0]} is a name.")
-    if start and getattr(getattr(params, "params", params), "attrs", {}).get("start") != "stationary":
+    if (
+        start
+        and getattr(getattr(params, "params", params), "attrs", {}).get("start") != "stationary"
+    ):
         implied = Engine(problem).values(np.zeros(0))
         for letter, value in start.items():
             if np.shape(value) != implied[letter].shape or not np.allclose(value, implied[letter]):
@@ -91,7 +94,7 @@ def fixed_problem(
 
 def _labels(matrix: Any, axis: int) -> tuple[str, ...]:
     labelled = isinstance(matrix, dict) and CELLS in matrix
-    return tuple(labelled and matrix[LABELS][axis] or ())
+    return tuple((labelled and matrix[LABELS][axis]) or ())
 
 
 def _shape(matrix: Any) -> tuple[int, ...]:

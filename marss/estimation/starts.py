@@ -39,14 +39,18 @@ class Starts:
         # Half the mean square change between one observation and the next, whatever the trend.
         last = np.maximum.accumulate(np.where(seen, np.arange(len(y))[:, None], -1), axis=0)[:-1]
         change = deviation[1:] - np.take_along_axis(deviation, last, axis=0)
-        self.rough = np.clip(_mean(change**2, seen[1:] & (last >= 0)) / 2, 1e-6 * variance, variance)
+        self.rough = np.clip(
+            _mean(change**2, seen[1:] & (last >= 0)) / 2, 1e-6 * variance, variance
+        )
         if M["Z"].names:
             self._set("Z", self._loadings(deviation, variance))
         Z = self._value("Z")[:, :, :m]
         squares = (Z * Z).mean(axis=0)
         precision = (squares / self.rough[:, None]).sum(axis=0)
         watchers = np.count_nonzero(squares, axis=0)
-        self.state_rough = np.where(watchers, watchers / np.maximum(precision, 1e-300), self.rough.min())
+        self.state_rough = np.where(
+            watchers, watchers / np.maximum(precision, 1e-300), self.rough.min()
+        )
         self.state_rough /= max(1.0, np.count_nonzero(squares) / len(squares))
         self.level, self.first = self._levels(Z.mean(axis=0), mean, y, seen)
 

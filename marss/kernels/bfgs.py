@@ -17,7 +17,7 @@ from marss.kernels.jit import kernel, routine
 from marss.kernels.lanes import at
 from marss.kernels.likelihood import evaluate
 from marss.kernels.linalg import add, clear, copy, dot
-from marss.kernels.struct import Floats1, Floats2, Ints1, Ints2, Struct
+from marss.kernels.struct import Floats1, Floats2, Ints2, Struct
 from marss.kernels.system import GRADIENT, MOMENTS, System
 
 _REFRESH = 4  # iterations between updates of the preconditioner

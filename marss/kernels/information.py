@@ -48,7 +48,11 @@ def set_information(s: System, b: Blocks, complete: bool) -> None:
             if complete:
                 solve(L, rows, W + i * stride)
         for part in range(2 * q, 2 * q + 2):
-            S, cols, scale = at(s.moments, equations.moments[q]), equations.cols[q], equations.share[q]
+            S, cols, scale = (
+                at(s.moments, equations.moments[q]),
+                equations.cols[q],
+                equations.share[q],
+            )
             if part > 2 * q:
                 S, cols, scale = W, stride, 0.5 * count
             run = equations.first[part]

@@ -43,7 +43,9 @@ def prepare_observations(s: System) -> bool:
     H, inputs = at(s.matrices.H, 0), at(s.series_inputs, 0)
     value, centred = at(obs.value, 0), at(obs.centred, 0)
     for j in range(len(obs.value)):
-        centred[j] = value[j] - dot(H + (obs.source[j] * h + w), inputs + (obs.step[j] * h + w), h - w)
+        centred[j] = value[j] - dot(
+            H + (obs.source[j] * h + w), inputs + (obs.step[j] * h + w), h - w
+        )
     if obs.correlated:
         _whiten(s)
     exact = False

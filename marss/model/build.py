@@ -130,7 +130,9 @@ def _from_mapping(letter: str, given: dict[str, Any], rows: Names, cols: Names) 
         elif letter in ("B", *COVARIANCES) or len(cols) == 1:
             cells[i, i if len(cols) > 1 else 0] = value
         else:
-            raise ModelError(f"{letter}[{label!r}] needs a mapping from each covariate to its cell.")
+            raise ModelError(
+                f"{letter}[{label!r}] needs a mapping from each covariate to its cell."
+            )
     if letter in COVARIANCES:
         cells = np.where(stated.T & ~stated, cells.T, cells)
     return cells[None]
@@ -144,9 +146,7 @@ def _from_lists(
     axes = list(labels or [None] * len(shape))
     if (len(shape) == 1 and m == 1 and (letter != "Z" or n == 1)) or (
         vector and len(shape) == 2 and shape[1] != 1
-    ):
-        shape, axes = (*shape, 1), [*axes, None]
-    elif vector and shape == (len(time), 1) and n == 1:
+    ) or (vector and shape == (len(time), 1) and n == 1):
         shape, axes = (*shape, 1), [*axes, None]
     if len(shape) == 2:
         shape, axes = (1, *shape), [None, *axes]

@@ -104,7 +104,9 @@ def compile_model(
     check_size(len(time), len(series), m * lags)
     for letter, names in (("C", covariates), ("D", d_covariates)):
         if not names and stated.get(letter, "zero") != "zero":
-            raise ModelError(f"The model has {letter}, so it needs covariates: {letter.lower()}=...")
+            raise ModelError(
+                f"The model has {letter}, so it needs covariates: {letter.lower()}=..."
+            )
 
     def make(letter: str, rows: Sequence[str], cols: Sequence[str] = ("",)) -> Linear:
         return build(letter, given[letter], rows, cols, time)
@@ -128,7 +130,9 @@ def compile_model(
             'Give x0="unequal" to estimate the start.'
         )
     M["x0"], M["V0"] = make("x0", stacked), make("V0", stacked, stacked)
-    given.setdefault("A", "unequal" if stable is not None and not M["U"].nonzero.any() else "scaling")
+    given.setdefault(
+        "A", "unequal" if stable is not None and not M["U"].nonzero.any() else "scaling"
+    )
     M["A"] = _scaling(M["Z"], series) if given["A"] == "scaling" else make("A", series)
     for letter, names in (("Q", states), ("R", series), ("V0", stacked)):
         if not isinstance(given[letter], str):

@@ -177,5 +177,7 @@ def _classify(
     for i, cell in enumerate(cells[:: k + 1]):
         if len(cell) == 1 and cell[0][1] > 0:
             param, floor = np.array([cell[0][0]]), 0.0 - fixed[i, i] / cell[0][1]
-            blocks.append(Block("variance", letter, param, (rows[i],), 1, floor, k == 1 and not floor))
+            blocks.append(
+                Block("variance", letter, param, (rows[i],), 1, floor, k == 1 and not floor)
+            )
     return blocks

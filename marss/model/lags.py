@@ -50,7 +50,9 @@ def companion(given: Any, states: Sequence[str], lags: int) -> Linear:
         if isinstance(piece, str) and piece not in FORMS["B"]:
             piece = [[piece]]  # ["b1", "b2"], for a single species
         part = build("B", piece, states, states, [0])
-        own = [f"{name}.lag{k + 1}" for name in part.names] if isinstance(piece, str) else part.names
+        own = (
+            [f"{name}.lag{k + 1}" for name in part.names] if isinstance(piece, str) else part.names
+        )
         index = np.array([names.setdefault(name, len(names)) for name in own], np.int64)
         fixed[0, :m, k * m : (k + 1) * m] = part.fixed[0]
         entries.append((part.time, part.row, part.col + k * m, index[part.param], part.coefficient))

@@ -102,7 +102,10 @@ class Linear:
             mixed = np.unique(self.param[shared[cell] > 1])
             used = np.isin(self.param, mixed)
             _, equation = np.unique(cell[used], return_inverse=True)
-            design, outcome = np.zeros((equation.max() + 1, len(mixed))), np.zeros(equation.max() + 1)
+            design, outcome = (
+                np.zeros((equation.max() + 1, len(mixed))),
+                np.zeros(equation.max() + 1),
+            )
             design[equation, np.searchsorted(mixed, self.param[used])] = slope[used]
             outcome[equation] = wanted[used]
             size = np.sqrt(norms[mixed])
@@ -114,7 +117,9 @@ class Linear:
         steps, old_rows, old_cols = self.fixed.shape
         fixed = np.zeros((steps, rows, cols))
         fixed[:, :old_rows, :old_cols] = self.fixed
-        return Linear(fixed, self.time, self.row, self.col, self.param, self.coefficient, self.names)
+        return Linear(
+            fixed, self.time, self.row, self.col, self.param, self.coefficient, self.names
+        )
 
 
 def components(linked: np.ndarray) -> list[np.ndarray]:

@@ -78,7 +78,9 @@ class Model:
             known = [*DIMS, *_OPTIONS]
             hint = suggestion(key, known)
             if key in ("c", "d"):
-                hint = f" Covariates go to fit(y, model, {key}=...); their effects are {key.upper()}."
+                hint = (
+                    f" Covariates go to fit(y, model, {key}=...); their effects are {key.upper()}."
+                )
             raise ModelError(f"A model has no {key!r}.{hint} It has {', '.join(known)}.")
         matrices = zip(DIMS, (B, U, C, Q, Z, A, D, R, x0, V0), strict=True)
         given = {letter: plain(letter, value) for letter, value in matrices if value is not None}
