@@ -1,0 +1,239 @@
+"""The one path for repeated work: threads, any `concurrent.futures` executor, or a Dask client.
+
+Items go out in chunks that are sized as the work runs, only a few chunks are out at a time, and
+results come back in the items' order. Random numbers belong to an item (`Streams`), never to a
+chunk or a worker, so one seed gives the same numbers however the work is divided.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marss.errors import ModelError
+
+_CHUNK_SECONDS = 0.2  # long enough to hide the cost of sending a chunk, short enough to cancel
+_LARGEST_CHUNK = 256
+_QUIET_SECONDS = 1.0  # work that ends sooner shows no progress bar
+_inside = threading.local()
+
+
+class Streams:
+    """Independent random generators, numbered 0, 1, ...: ``Streams(seed)[i]`` is item i's.
+
+    The seed is None, a whole number, a SeedSequence, or a Generator (which is advanced).
+    """
+
+    def __init__(self, seed: Any = None) -> None:
+        if isinstance(seed, np.random.Generator):
+            seed = seed.integers(2**63, size=2).tolist()
+        try:
+            root = (
+                seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+            )
+        except (TypeError, ValueError):
+            raise ModelError(f"seed must be a whole number, 0 or more, not {seed!r}.") from None
+        self.entropy, self._key = root.entropy, tuple(root.spawn_key)
+
+    def __getitem__(self, index: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self.entropy, spawn_key=(*self._key, int(index)))
+        return np.random.default_rng(sequence)
+
+
+def repeat(
+    function: Callable[..., Any],
+    items: Iterable[Any],
+    *,
+    executor: Any = None,
+    label: str = "fits",
+    setup: Callable[[], Any] | None = None,
+) -> Generator[Any, None, None]:
+    """Yield ``function(item)`` for each item, in order.
+
+    Parameters
+    ----------
+    function : callable
+        For processes and Dask it must pickle, as must the items and results. An exception stops
+        the work and is raised here, so a function whose failures are expected returns them.
+    items : iterable
+        Read only as they are needed.
+    executor : None, int, concurrent.futures.Executor or distributed.Client
+        None is a thread for each core, and a number is that many threads. An executor or client
+        is left running.
+    label : str
+        What the progress bar counts.
+    setup : callable, optional
+        Makes scratch space once for each chunk; the call is then ``function(scratch, item)``.
+        A result must not depend on what earlier items left there.
+    """
+    check_executor(executor)
+    return _results(function, items, executor, label, setup)
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what `repeat` cannot run on."""
+    is_count = isinstance(executor, Integral) and not isinstance(executor, bool)
+    is_pool = hasattr(executor, "submit") and not isinstance(executor, type)
+    if not (executor is None or is_pool or (is_count and executor >= 1)):
+        raise ModelError(
+            "executor must be None, a number of threads (1 or more), a concurrent.futures "
+            f"executor or a Dask client, not {executor!r}."
+        )
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass
+class _Chunk:
+    """Some items and what to do with them, as one object that Dask will not look inside."""
+
+    function: Callable[..., Any]
+    setup: Callable[[], Any] | None
+    items: list[Any]
+    stop: threading.Event | None
+
+    def __call__(self) -> tuple[list[Any], float]:
+        began, nested = time.perf_counter(), getattr(_inside, "work", False)
+        _inside.work = True
+        try:
+            scratch = (self.setup(),) if self.setup else ()
+            results = []
+            for item in self.items:
+                if self.stop and self.stop.is_set():
+                    break
+                results.append(self.function(*scratch, item))
+        finally:
+            _inside.work = nested
+        return results, time.perf_counter() - began
+
+
+class _Pool(NamedTuple):
+    submit: Callable[[_Chunk], Future]
+    workers: int
+    depth: int  # chunks out at a time, for each worker
+    shares_memory: bool
+
+
+def _run_here(chunk: _Chunk) -> Future:
+    future: Future = Future()
+    future.set_result(chunk())
+    return future
+
+
+@contextmanager
+def _pool(executor: Any) -> Iterator[_Pool]:
+    if executor is None:
+        # Work inside repeated work already has every core busy.
+        executor = 1 if getattr(_inside, "work", False) else available_cores()
+    if hasattr(executor, "get_executor"):
+        workers = sum(executor.nthreads().values()) or available_cores()
+        yield _Pool(executor.get_executor(pure=False).submit, workers, 2, False)
+    elif hasattr(executor, "submit"):
+        workers = getattr(executor, "_max_workers", None) or available_cores()
+        yield _Pool(executor.submit, workers, 2, isinstance(executor, ThreadPoolExecutor))
+    elif executor == 1:
+        yield _Pool(_run_here, 1, 1, True)
+    else:
+        threads = ThreadPoolExecutor(int(executor), "marss")
+        try:
+            yield _Pool(threads.submit, int(executor), 2, True)
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+
+def _results(
+    function: Callable[..., Any],
+    items: Iterable[Any],
+    executor: Any,
+    label: str,
+    setup: Callable[[], Any] | None,
+) -> Generator[Any, None, None]:
+    total = len(items) if isinstance(items, Sized) else None
+    if total is not None and total <= 1 and executor is None:
+        executor = 1
+    source, stop = iter(items), threading.Event()
+    running: dict[Future, int] = {}
+    finished: dict[int, list[Any]] = {}
+    size, n_items, n_sent, n_yielded = 1, 0, 0, 0
+    with _pool(executor) as pool, closing(_Progress(label, total)) as progress:
+        most = pool.workers * pool.depth
+        try:
+            while True:
+                # The second bound limits the results that wait behind one slow item.
+                while len(running) < most and len(finished) < 16 * most:
+                    # Chunks shrink towards the end, so that the workers finish together.
+                    share = size if total is None else max(1, (total - n_items) // (2 * most - 1))
+                    if not (batch := list(islice(source, min(size, share)))):
+                        break
+                    chunk = _Chunk(function, setup, batch, stop if pool.shares_memory else None)
+                    running[pool.submit(chunk)] = n_sent
+                    n_sent, n_items = n_sent + 1, n_items + len(batch)
+                if not running:
+                    return
+                # Without a timeout, Windows would not deliver Ctrl-C.
+                for future in wait(running, 0.1, FIRST_COMPLETED).done:
+                    results, seconds = future.result()
+                    finished[running.pop(future)] = results
+                    suited = int(_CHUNK_SECONDS * len(results) / max(seconds, 1e-9))
+                    size = max(1, min(suited, 8 * len(results), _LARGEST_CHUNK))
+                    progress.advance(len(results))
+                progress.advance(0)
+                while n_yielded in finished:
+                    yield from finished.pop(n_yielded)
+                    n_yielded += 1
+        finally:
+            stop.set()
+            for future in running:
+                future.cancel()
+
+
+def _watched() -> bool:
+    """Whether a person is likely to be looking: at a terminal, or in a notebook."""
+    ipython = sys.modules.get("IPython")
+    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        return False
+
+
+class _Progress:
+    """A bar that appears once the work has proved long, and is wiped at the end."""
+
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._bar: Any = None
+        shown = _watched() and not getattr(_inside, "work", False)
+        self._due = time.monotonic() + _QUIET_SECONDS if shown else float("inf")
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.update(count)
+        elif time.monotonic() >= self._due:
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                desc=self._label, total=self._total, initial=self._done, unit="", leave=False
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
