@@ -66,7 +66,7 @@ def fit_var(
     fit = VarFit(table, covariates, data, links, diagonal=Q != "unconstrained")
     if fit.n_steps < len(table.values) - lags:
         warn(least_squares.sample_note(table, data), DataWarning)
-    for note in fit.notes:
+    for note in fit.warnings:
         warn(note)
     return fit
 
@@ -86,7 +86,7 @@ class VarFit(DynamicsMethods):
     loglik, aic, aicc, bic : float
         Conditional on the first `lags` steps of each run, so they compare only fits to the same
         steps. To compare numbers of lags, use `marss.select_lags`.
-    notes : tuple of str
+    warnings : tuple of str
         What needs care in this fit.
     """
 
@@ -112,7 +112,7 @@ class VarFit(DynamicsMethods):
             -2 * self.loglik + penalty(name, self.n_params, self.n_obs)
             for name in ("aic", "aicc", "bic")
         )
-        self.notes = self._cautions()
+        self.warnings = self._cautions()
 
     def _cautions(self) -> tuple[str, ...]:
         notes = []
@@ -263,7 +263,7 @@ class VarFit(DynamicsMethods):
         for title, table in tables.items():
             plain = pd.DataFrame(table).rename_axis(index=None, columns=None)
             parts.append(f"{title}\n{plain.to_string(float_format='{:.4g}'.format)}")
-        return "\n\n".join([*parts, *(f"Note: {note}" for note in self.notes)])
+        return "\n\n".join([*parts, *(f"Note: {note}" for note in self.warnings)])
 
     def __repr__(self) -> str:
         return self.summary()

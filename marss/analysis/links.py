@@ -14,6 +14,7 @@ import numpy as np
 
 from marss.analysis import arguments
 from marss.errors import ModelError
+from marss.model.webs import Pruner
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "positive": 1, "negative": -1}
 
@@ -38,7 +39,10 @@ class Web:
 
     def describe(self, row: int, column: int) -> str:
         source, lag = self.sources[column]
-        return f"{source} → {self.names[row]}" + f" (lag {lag})" * (lag > 0 and self.lags > 1)
+        return f"{source} → {self.names[row]}" + f" (lag {lag})" * bool(lag and self.lags > 1)
+
+    def listed(self, links: np.ndarray) -> str:
+        return ", ".join(self.describe(*cell) for cell in np.argwhere(links))
 
     def mask(self, given: Any, what: str) -> np.ndarray:
         """Which links are named: by (source, state) pairs, or by a matrix of True and False."""
@@ -130,12 +134,32 @@ class Rules:
     optional: np.ndarray
     signs: np.ndarray
 
+    def contradicted(self, links: np.ndarray) -> ModelError:
+        return ModelError(
+            f"No web was found in which the required links {self.web.listed(links)} have the signs "
+            "asked for. The data disagree: drop a sign, or do not require the link."
+        )
 
-def rules(web: Web, required: Any, forbidden: Any, signs: Any) -> Rules:
-    """Each state's effect on itself at lag 1 is required, unless it is forbidden."""
+
+def rules(
+    web: Web, required: Any, forbidden: Any, signs: Any, cells: Pruner | None = None
+) -> Rules:
+    """Combine what the user says with what the model's `cells` allow.
+
+    Each state's effect on itself at lag 1 is required, unless it is forbidden.
+    """
     must, banned = web.mask(required, "required"), web.mask(forbidden, "forbidden")
-    if (must & banned).any():
-        link = web.describe(*np.argwhere(must & banned)[0])
-        raise ModelError(f"The link {link} is both required and forbidden. Choose one.")
-    must |= np.eye(*web.shape, dtype=bool) & ~banned
-    return Rules(web, must, ~must & ~banned, web.signs(signs))
+    sign, everywhere = web.signs(signs), np.ones(web.shape, bool)
+    own, nonzero = (cells.own, cells.nonzero) if cells else (everywhere, everywhere)
+    tied = nonzero & ~own
+    for faulty, fault in (
+        (must & banned, "is both required and forbidden. Choose one"),
+        (must & ~nonzero, "is required, but the model fixes it at 0. Free it in the model"),
+        (banned & tied, "is forbidden, but the model fixes or shares it. Write 0 in the model"),
+        ((sign != 0) & tied, "has a sign, but the model fixes or shares it. Give it its own name"),
+    ):
+        if faulty.any():
+            raise ModelError(f"The link {web.describe(*np.argwhere(faulty)[0])} {fault}.")
+    allowed = nonzero & ~banned
+    must = (must | tied | np.eye(*web.shape, dtype=bool)) & allowed
+    return Rules(web, must, allowed & ~must, sign * allowed)

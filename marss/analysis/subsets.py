@@ -136,11 +136,8 @@ def _enumerate(data: Regression, rules: Rules, i: int, keep: int) -> _Species:
             held[s] *= np.exp(before - mass[s])
             held[s] += np.exp(value[these] - mass[s]) @ _has(bits[these], links)
     if np.isinf(mass).all():
-        signed = [rules.web.describe(i, j) for j in required.tolist() if rules.signs[i, j]]
-        raise ModelError(
-            f"No web gives the required links {', '.join(signed)} the signs asked for. The data "
-            "disagree: drop a sign, or do not require the link."
-        )
+        this_row = np.arange(len(rules.signs))[:, None] == i
+        raise rules.contradicted(this_row & rules.required & (rules.signs != 0))
     return _Species(loglik, subsets, mass, held)
 
 
