@@ -1,0 +1,155 @@
+"""Whether two fits explain the same values, and whether one model is a special case of another.
+
+Each matrix ranges over an affine set f + D·θ. One such set lies inside another if a point of it
+in general position does, so nesting is one least-squares projection for each matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from marss.errors import ModelError
+from marss.estimation.least_squares import Regression
+from marss.estimation.problem import Problem
+from marss.model.given import COVARIANCES, DIMS
+
+
+class NotNested(ModelError):
+    """Holds the reason, as a clause."""
+
+
+def order_of(names: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    """Where each wanted name is in `names`; by position if the two sets differ."""
+    same = sorted(names) == sorted(wanted)
+    return np.array([names.index(name) for name in wanted] if same else range(len(names)), int)
+
+
+def difference(
+    y: np.ndarray, names: Sequence[str], other: np.ndarray, other_names: Sequence[str]
+) -> str | None:
+    """How two sets of observations differ, if they do. Empty rows at either end do not count."""
+    if len(names) != len(other_names):
+        return f"one has {len(names)} series and the other {len(other_names)}"
+    y, other = _trimmed(y), _trimmed(other[:, order_of(other_names, names)])
+    counts = [int(np.count_nonzero(~np.isnan(values))) for values in (y, other)]
+    if counts[0] != counts[1]:
+        return f"one explains {counts[0]} values and the other {counts[1]}"
+    if y.shape != other.shape or (np.isnan(y) != np.isnan(other)).any():
+        return "their gaps are in different places"
+    unlike = np.abs(y - other) > 1e-12 * np.fmax.reduce(np.abs(y), initial=0.0)
+    if unlike.any():
+        name = names[int(unlike.any(axis=0).argmax())]
+        return f"the values of {name!r} differ (another period, place or transform?)"
+    return None
+
+
+def _trimmed(y: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(~np.isnan(y).all(axis=1))
+    return y[rows[0] : rows[-1] + 1] if len(rows) else y[:0]
+
+
+def embedded(small: Problem, theta: np.ndarray, large: Problem) -> dict[str, np.ndarray]:
+    """The small model's matrices at θ, in the large one's order, lags and covariates."""
+    ours, theirs = small.model, large.model
+    m = len(ours.states)
+    if m != len(theirs.states):
+        raise NotNested(f"one has {m} states and the other {len(theirs.states)}")
+    if ours.lags > theirs.lags:
+        raise NotNested("the restricted model has more lags")
+    if len(small.y) != len(large.y) or (np.isnan(small.y).all(1) != np.isnan(large.y).all(1)).any():
+        raise NotNested("their data begin or end with different numbers of empty rows")
+    # For each row or column of the large model, the small model's; -1 picks a padding of zeros.
+    state = order_of(ours.states, theirs.states)
+    stacked = np.concatenate(
+        [state + k * m if k < ours.lags else 0 * state - 1 for k in range(theirs.lags)]
+    )
+    places = dict.fromkeys(("state", "source", "state_2"), stacked)
+    places |= dict.fromkeys(("series", "series_2"), order_of(ours.series, theirs.series))
+    for dim, letter, inputs, names in (
+        ("covariate", "C", (small.c, large.c), ours.covariates),
+        ("d_covariate", "D", (small.d, large.d), ours.d_covariates),
+    ):
+        places[dim] = _same_columns(*inputs, names, ours.matrices[letter].nonzero.any(axis=(0, 1)))
+    result = {}
+    for letter, M in ours.matrices.items():
+        padded = np.pad(M.at(theta[ours.slices[letter]]), ((0, 0), (0, 1), (0, 1)))
+        rows, cols = [*(places[dim] for dim in DIMS[letter]), [0]][:2]
+        result[letter] = padded[:, rows][:, :, cols]
+    result["B"][:, m:] = theirs.matrices["B"].fixed[:, m:]
+    return result
+
+
+def _same_columns(
+    small: np.ndarray, large: np.ndarray, names: Sequence[str], used: np.ndarray
+) -> np.ndarray:
+    """Covariates are matched by their values, whatever they are called."""
+    place = np.full(large.shape[1], -1)
+    for k in np.flatnonzero(used):
+        close = np.abs(large - small[:, k, None]) <= 1e-12 * np.abs(small[:, k]).max()
+        matches = np.flatnonzero(close.all(axis=0) & (place < 0))
+        if not len(matches):
+            raise NotNested(f"the full model has no covariate with the values of {names[k]!r}")
+        place[matches[0]] = k
+    return place
+
+
+def require_nested(small: Problem, large: Problem) -> None:
+    """Raise NotNested unless the large model can equal the small one at every θ."""
+    ours, theirs = small.model, large.model
+    general = np.random.default_rng(0).uniform(1, 2, ours.n_params)
+    matrices = embedded(small, general, large)
+    if ours.stationary != theirs.stationary:
+        raise NotNested('only one has a stationary start (give both x0="unequal")')
+    if ours.tinitx != theirs.tinitx and not ours.stationary:
+        raise NotNested("they differ in tinitx")
+    for letter, target in matrices.items():
+        M = theirs.matrices[letter]
+        reached = M.at(M.nearest(target)) if M.names else M.fixed
+        wrong = np.abs(reached - target) > 1e-9 * np.abs(target).max(initial=0.0)
+        if letter in ("x0", "V0"):  # the start of a lag that has no effect may be anything
+            wrong = wrong[:, : small.layout.m, : small.layout.m]
+        if wrong.any():
+            raise NotNested(f"the full model's {letter} cannot take the restricted model's form")
+
+
+def on_boundary(small: Problem, large: Problem) -> tuple[list[str], list[str]]:
+    """The large model's variances that the small one fixes at zero, and its singular blocks."""
+    model = large.model
+    general = embedded(small, np.random.default_rng(0).uniform(1, 2, small.model.n_params), large)
+    zero, singular = [], []
+    for letter in COVARIANCES:
+        M, S = model.matrices[letter], general[letter]
+        fixed_at_zero = (np.diagonal(S, axis1=1, axis2=2) == 0)[M.time % len(S), M.row]
+        variance = M.row == M.col
+        lone = {int(b.params[0]) for b in model.blocks if b.kind == "variance"}
+        for k in np.unique(M.param[variance & fixed_at_zero]) + model.slices[letter].start:
+            (zero if k in lone else singular).append(model.names[k])
+    for block in model.blocks:
+        if block.kind != "variance" and not {model.names[k] for k in block.params} & set(singular):
+            M = model.matrices[block.letter]
+            inside = np.isin(M.param + model.slices[block.letter].start, block.params)
+            S = general[block.letter]
+            rows = np.unique(M.row[inside & (M.time == M.time[inside][0])])
+            part = S[M.time[inside][0] % len(S)][np.ix_(rows, rows)]
+            scale = np.sqrt(np.abs(part.diagonal()))
+            if not scale.all() or np.linalg.matrix_rank(part / np.outer(scale, scale)) < len(rows):
+                singular.append(f"a block of {block.letter}")
+    return zero, singular
+
+
+def require_nested_regressions(
+    small: Regression, small_free: np.ndarray, large: Regression, large_free: np.ndarray
+) -> None:
+    """Each series' regressors in the small fit must lie in the span of those in the large."""
+    for i, j in enumerate(order_of(large.names, small.names)):
+        ours, theirs = (
+            data.X[:, free[:-1]] - data.X[:, free[:-1]].mean(axis=0)
+            for data, free in ((small, small_free[i]), (large, large_free[j]))
+        )
+        basis = np.linalg.qr(theirs)[0] if theirs.size else theirs
+        left = np.linalg.norm(ours - basis @ (basis.T @ ours), axis=0)
+        if (outside := left > 1e-7 * np.linalg.norm(ours, axis=0)).any():
+            column = small.columns[np.flatnonzero(small_free[i])[outside.argmax()]]
+            raise NotNested(f"the full model lacks the effect of {column} on {small.names[i]!r}")

@@ -1,0 +1,40 @@
+"""Fits at known parameters, for the tests of residuals, forecasts and draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import marss
+from marss.data.table import Table, as_covariates, as_table
+from marss.estimation.maximise import Solution, maximise
+from marss.estimation.setup import problem_for
+
+
+def fit_at(problem, theta):
+    """A Fit that holds θ, whatever the data would prefer."""
+    time, none = pd.RangeIndex(len(problem.y)), np.zeros(len(theta), bool)
+    model = problem.model
+    y = Table(problem.y, time, model.series)
+    c = Table(problem.c, time, model.covariates) if model.covariates else None
+    d = Table(problem.d, time, model.d_covariates) if model.d_covariates else None
+    solution = Solution(theta, 0.0, True, 0.0, "auto", np.zeros(1), 0, np.zeros(1), False, none, None)
+    return marss.Fit(marss.Model(), y, c, d, solution, problem)
+
+
+def fixed_fit(y, c=None, **matrices):
+    """A Fit of a model with nothing to estimate."""
+    model, y = marss.Model(**{"A": "zero", **matrices}), as_table(y)
+    c = as_covariates(c, y)
+    return marss.Fit(model, y, c, None, maximise(problem_for(model, y, c, None)))
+
+
+def statsmodels_at(fit):
+    """The results of statsmodels' smoother for a default model, at the fit's estimates."""
+    mlemodel = pytest.importorskip("statsmodels.tsa.statespace.mlemodel")
+    p, m = fit.params, fit.y.shape[1]
+    peer = mlemodel.MLEModel(fit.y.values, k_states=m, initialization="stationary")
+    peer["design"] = peer["selection"] = np.eye(m)
+    peer["transition"], peer["obs_intercept"] = p.B.values, p.A.values
+    peer["state_cov"], peer["obs_cov"] = p.Q.values, p.R.values
+    peer.ssm.tolerance = 0
+    return peer.ssm.smooth()
