@@ -17,7 +17,9 @@ def fit_at(problem, theta):
     y = Table(problem.y, time, model.series)
     c = Table(problem.c, time, model.covariates) if model.covariates else None
     d = Table(problem.d, time, model.d_covariates) if model.d_covariates else None
-    solution = Solution(theta, 0.0, True, 0.0, "auto", np.zeros(1), 0, np.zeros(1), False, none, None)
+    solution = Solution(
+        theta, 0.0, True, 0.0, "auto", np.zeros(1), 0, np.zeros(1), False, none, None
+    )
     return marss.Fit(marss.Model(), y, c, d, solution, problem)
 
 

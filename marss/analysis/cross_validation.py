@@ -213,7 +213,10 @@ def _notes(result: CrossValidation) -> list[str]:
             f"{failed.sum()} of {len(folds)} refits failed, and their values are not scored (see "
             f".folds). The first said: {folds['error'][failed].iloc[0]}"
         )
-    faults = {"converged": "did not converge", "identified": "had parameters that are not identified"}
+    faults = {
+        "converged": "did not converge",
+        "identified": "had parameters that are not identified",
+    }
     for column, fault in faults.items():
         if number := int((~folds[column] & ~failed).sum()):
             notes.append(

@@ -146,7 +146,9 @@ def quasi_extinction(
 
 
 def _already_low(target: Target, names: list[str]) -> str:
-    text = f"At the last step, {', '.join(map(repr, names))} is probably below the threshold already."
+    text = (
+        f"At the last step, {', '.join(map(repr, names))} is probably below the threshold already."
+    )
     if target.threshold is None:
         return f"{text} A decline has no meaning for values below zero."
     if target.exponentiate or '"log": true' in target.y.attrs.get("transform", ""):

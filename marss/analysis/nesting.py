@@ -127,7 +127,8 @@ def on_boundary(small: Problem, large: Problem) -> tuple[list[str], list[str]]:
         for k in np.unique(M.param[variance & fixed_at_zero]) + model.slices[letter].start:
             (zero if k in lone else singular).append(model.names[k])
     for block in model.blocks:
-        if block.kind != "variance" and not {model.names[k] for k in block.params} & set(singular):
+        named = any(model.names[k] in singular for k in block.params.flat)
+        if block.kind != "variance" and not named:
             M = model.matrices[block.letter]
             inside = np.isin(M.param + model.slices[block.letter].start, block.params)
             S = general[block.letter]
