@@ -181,8 +181,8 @@ def _require_same_data(fits: Mapping[str, Any]) -> None:
     for name, fit in others:
         if isinstance(fit, VarFit) != isinstance(first, VarFit):
             raise DataError(
-                f"{first_name} and {name} explain different data: a least-squares likelihood leaves "
-                "out the first steps and those near gaps, and a state-space one does not. For a "
+                f"{first_name} and {name} explain different data: a least-squares likelihood "
+                "omits the first steps and those near gaps, and a state-space one does not. For a "
                 'model without observation error, use marss.fit with Model(R="zero").'
             )
         if reason := nesting.difference(*_explained(first), *_explained(fit)):
@@ -233,4 +233,4 @@ def _doubts(small: Any, large: Any) -> Iterator[str]:
             "this p-value is too small: it finds density dependence too often."
         )
     if theirs.lags > ours.lags and theirs.matrices["x0"].names:
-        yield "The x0 of the added lags has no effect in the restricted model, so df is only a guide."
+        yield "The x0 of the added lags does nothing in the restricted model: df is only a guide."

@@ -153,9 +153,8 @@ def test_processes_and_a_cluster_give_the_same_numbers(cube):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         xr.testing.assert_identical(marss.fit_many(cube, executor=pool, **options), expected)
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(
-        processes=False, n_workers=2, dashboard_address=None, host="127.0.0.1"
-    ) as client:
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(processes=False, n_workers=2, **loopback) as client:
         for y in (cube, cube.chunk(site=2)):
             result = marss.fit_many(y, executor=client, **options)
             xr.testing.assert_identical(result.compute(), expected)

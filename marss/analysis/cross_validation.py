@@ -220,6 +220,6 @@ def _notes(result: CrossValidation) -> list[str]:
     for column, fault in faults.items():
         if number := int((~folds[column] & ~failed).sum()):
             notes.append(
-                f"{number} of {len(folds)} refits {fault}. Their predictions are scored (see .folds)."
+                f"{number} of {len(folds)} refits {fault}. They are still scored (see .folds)."
             )
     return notes

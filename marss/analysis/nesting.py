@@ -71,22 +71,23 @@ def embedded(small: Problem, theta: np.ndarray, large: Problem) -> dict[str, np.
         ("covariate", "C", (small.c, large.c), ours.covariates),
         ("d_covariate", "D", (small.d, large.d), ours.d_covariates),
     ):
-        places[dim] = _same_columns(*inputs, names, ours.matrices[letter].nonzero.any(axis=(0, 1)))
+        used = np.flatnonzero(ours.matrices[letter].nonzero.any(axis=(0, 1))).tolist()
+        places[dim] = _same_columns(*inputs, names, used)
     result = {}
     for letter, M in ours.matrices.items():
         padded = np.pad(M.at(theta[ours.slices[letter]]), ((0, 0), (0, 1), (0, 1)))
-        rows, cols = [*(places[dim] for dim in DIMS[letter]), [0]][:2]
+        rows, cols = [*(places[dim] for dim in DIMS[letter]), np.zeros(1, int)][:2]
         result[letter] = padded[:, rows][:, :, cols]
     result["B"][:, m:] = theirs.matrices["B"].fixed[:, m:]
     return result
 
 
 def _same_columns(
-    small: np.ndarray, large: np.ndarray, names: Sequence[str], used: np.ndarray
+    small: np.ndarray, large: np.ndarray, names: Sequence[str], used: list[int]
 ) -> np.ndarray:
     """Covariates are matched by their values, whatever they are called."""
     place = np.full(large.shape[1], -1)
-    for k in np.flatnonzero(used):
+    for k in used:
         close = np.abs(large - small[:, k, None]) <= 1e-12 * np.abs(small[:, k]).max()
         matches = np.flatnonzero(close.all(axis=0) & (place < 0))
         if not len(matches):
@@ -118,7 +119,8 @@ def on_boundary(small: Problem, large: Problem) -> tuple[list[str], list[str]]:
     """The large model's variances that the small one fixes at zero, and its singular blocks."""
     model = large.model
     general = embedded(small, np.random.default_rng(0).uniform(1, 2, small.model.n_params), large)
-    zero, singular = [], []
+    zero: list[str] = []
+    singular: list[str] = []
     for letter in COVARIANCES:
         M, S = model.matrices[letter], general[letter]
         fixed_at_zero = (np.diagonal(S, axis1=1, axis2=2) == 0)[M.time % len(S), M.row]

@@ -130,7 +130,7 @@ def _surprises(filter_: Disturbances, m: int, level: float) -> tuple[np.ndarray,
 
     pull = pulls(filter_.errors)
     scores = _standardized(pull, variance)
-    tests = max(1, np.count_nonzero(~np.isnan(scores)))
+    tests = max(1, int(np.count_nonzero(~np.isnan(scores))))
     threshold = -NormalDist().inv_cdf((1 - level) / 2 / tests)
     flags = np.zeros(scores.shape, bool)
     # Where the data cannot tell them apart, as at the last step, an outlier is the smaller claim.

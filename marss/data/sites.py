@@ -109,8 +109,8 @@ def as_cube(
     assert table is not None
     inner = f"_{what}_time", f"_{what}_series"
     cube = cube.transpose(*places, *one.dims)
-    cube = cube.drop_vars([k for k, v in cube.coords.items() if not set(v.dims) & set(places)])
-    cube = cube.drop_vars([k for k, v in cube.coords.items() if not set(v.dims) <= set(places)])
+    others = [k for k, v in cube.coords.items() if not v.dims or set(v.dims) - set(places)]
+    cube = cube.drop_vars(others)
     cube = cube.rename(dict(zip(one.dims, inner, strict=False)))
     return cube if one.ndim == 2 else cube.expand_dims(inner[1], axis=-1), Reader(table)
 
@@ -180,7 +180,8 @@ def separate(
     y: Any, c: Any, d: Any, over: Dims
 ) -> tuple[dict[tuple[Any, ...], Site | str], pd.Index]:
     """Each place's Site, or what is wrong with it, and the time axis that holds them all."""
-    given, sites = by_place(y, over, "y"), {}  # type: ignore[var-annotated]
+    given = by_place(y, over, "y")
+    sites: dict[tuple[Any, ...], Any] = {}
     if not given:
         raise DataError("y is empty.")
     sources = [_covariate_source(data, given, over, what) for data, what in ((c, "c"), (d, "d"))]
