@@ -11,6 +11,7 @@ from marss.estimation.engine import Engine
 from marss.kernels.bfgs import Bfgs, run_bfgs
 from marss.kernels.em import DIRECT, Em, run_em
 from marss.kernels.information import Blocks
+from marss.kernels.likelihood import evaluate_address
 from marss.kernels.system import MOMENTS
 
 _MEMORY = 60  # moves that BFGS remembers
@@ -50,12 +51,14 @@ class Climber:
             **layout.blocks,
         )
         self.em_state = Em(
+            evaluate=evaluate_address(),
             blocks=blocks,
             update=layout.update,
             any_direct=DIRECT in layout.update,
             **dict(zip(_EM_VECTORS, work, strict=False)),
         )
         self.bfgs_state = Bfgs(
+            evaluate=evaluate_address(),
             blocks=blocks,
             offset=coordinates.offset,
             plain=coordinates.plain,

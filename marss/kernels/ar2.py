@@ -10,10 +10,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from marss.kernels.jit import inline
+from marss.kernels.jit import also_in_kernels
 
 
-@inline
+@also_in_kernels
 def ar2_from_free(u: Any, v: Any) -> tuple[Any, Any]:
     """Return (φ1, φ2)."""
     a, s = u / (1.0 + abs(u)), v / (1.0 + abs(v))
@@ -27,7 +27,7 @@ def ar2_to_free(phi1: Any, phi2: Any) -> tuple[Any, Any]:
     return a / (1.0 - abs(a)), s / (1.0 - abs(s))
 
 
-@inline
+@also_in_kernels
 def ar2_slopes(u: Any, v: Any) -> tuple[Any, Any, Any]:
     """Return ∂φ1/∂u, ∂φ2/∂u and ∂φ2/∂v; ∂φ1/∂v is zero."""
     room, other = 1.0 / (1.0 + abs(u)), 1.0 / (1.0 + abs(v))

@@ -11,11 +11,13 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from marss.kernels.ar2 import ar2_from_free, ar2_slopes
 from marss.kernels.information import Blocks, precondition, set_information
 from marss.kernels.jit import kernel, routine
 from marss.kernels.lanes import at
-from marss.kernels.likelihood import evaluate
+from marss.kernels.likelihood import evaluate_at
 from marss.kernels.linalg import add, clear, copy, dot
 from marss.kernels.struct import Floats1, Floats2, Ints2, Struct
 from marss.kernels.system import GRADIENT, MOMENTS, System
@@ -26,6 +28,7 @@ _REFRESH = 4  # iterations between updates of the preconditioner
 class Bfgs(Struct):
     """The search's state. Vectors over parameters are padded with zeros to whole lanes."""
 
+    evaluate: int  # its address
     blocks: Blocks
     # θ = offset + plain φ, plus weight φ[b] φ[c] in θ[a] for each row (a, b, c) of `terms`,
     # plus the AR(2) map of each row of `pairs`. What is not plain has a block to itself.
@@ -61,7 +64,7 @@ def _evaluate(s: System, q: Bfgs, level: int) -> float:
     for k in range(len(q.pairs)):
         a, b = q.pairs[k, 0], q.pairs[k, 1]
         s.theta[a], s.theta[b] = ar2_from_free(phi[a], phi[b])
-    evaluate(s, level)
+    evaluate_at(q.evaluate, s, level)
     for i in range(len(phi)):
         gradient[i] = q.plain[i] * s.gradient[i]
     for k in range(len(q.weight)):
@@ -170,7 +173,7 @@ def _line_search(s: System, q: Bfgs, level: int) -> bool:
 
 
 @kernel
-def run_bfgs(s: System, q: Bfgs, history: Floats1, tolerance: float) -> int:
+def run_bfgs(s: System, q: Bfgs, history: np.ndarray, tolerance: float) -> int:
     """Climb from `q.phi` and return the number of iterations; a later call carries on.
 
     Stops when `gap` is within the tolerance, `history` is full of log-likelihoods, or not even

@@ -14,10 +14,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from marss.kernels.information import Blocks, precondition, set_information, times_information
 from marss.kernels.jit import kernel, routine
 from marss.kernels.lanes import at
-from marss.kernels.likelihood import evaluate
+from marss.kernels.likelihood import evaluate_at
 from marss.kernels.linalg import add, clear, copy, dot, inner
 from marss.kernels.struct import Floats1, Ints1, Struct
 from marss.kernels.system import MOMENTS, System
@@ -29,6 +31,7 @@ NEWTON, AVERAGE, DIRECT = range(3)
 class Em(Struct):
     """EM's working memory. Vectors over parameters are padded with zeros to whole lanes."""
 
+    evaluate: int  # its address
     blocks: Blocks
     update: Ints1  # (p,) NEWTON, AVERAGE or DIRECT
     any_direct: int
@@ -87,7 +90,8 @@ def _average_step(s: System, em: Em) -> None:
     clear(counts)
     clear(em.work)
     for q in range(len(equations.rows)):
-        means, covariances, end = equations.first[2 * q : 2 * q + 3]
+        first = equations.first
+        means, covariances, end = first[2 * q], first[2 * q + 1], first[2 * q + 2]
         if covariances == end:
             continue
         rows, cols, stride = equations.rows[q], equations.cols[q], equations.stride[q]
@@ -130,14 +134,14 @@ def _climb(s: System, em: Em, extra: float) -> None:
     while length * slope > 1e-15 * abs(before):
         add(theta, base, length, step, size)
         add(theta, theta, extra, at(em.work, 0), size)
-        gain = evaluate(s, MOMENTS) - before
+        gain = evaluate_at(em.evaluate, s, MOMENTS) - before
         if gain >= 0.0:
             return
         # The top of the parabola through what is known, within reason.
         length *= max(0.1, 0.5 * length * slope / (length * slope - gain))
         extra = 0.0
     copy(theta, base, size)
-    evaluate(s, MOMENTS)
+    evaluate_at(em.evaluate, s, MOMENTS)
 
 
 @routine
@@ -173,16 +177,16 @@ def _extrapolate(s: System, em: Em) -> None:
         return
     add(theta, origin, 2.0 * length, first, size)
     add(theta, theta, length * length, bend, size)
-    if evaluate(s, MOMENTS) >= before:
+    if evaluate_at(em.evaluate, s, MOMENTS) >= before:
         em.reach = max(em.reach, 2.0 * length)
     else:
         em.reach = max(2.0, 0.5 * length)
         copy(theta, last, size)
-        evaluate(s, MOMENTS)
+        evaluate_at(em.evaluate, s, MOMENTS)
 
 
 @kernel
-def run_em(s: System, em: Em, history: Floats1, accelerate: bool, least_gain: float) -> int:
+def run_em(s: System, em: Em, history: np.ndarray, accelerate: bool, least_gain: float) -> int:
     """Iterate from a point evaluated at level MOMENTS, and return the number of iterations.
 
     Stops when `history` is full of log-likelihoods, or one gains no more than `least_gain`.

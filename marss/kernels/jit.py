@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import os
 import sys
@@ -10,7 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import event, types
+from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # assume that nothing is NaN or infinite, and the kernels test for both.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 # Kernels work in memory that Python allocated, so they need no reference counts.
-_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_rewrites": True}
 
 
 def _cache_folder() -> str | None:
@@ -47,25 +49,32 @@ def _cache_folder() -> str | None:
 _CACHE = _cache_folder()
 
 
-class _Announcer(event.Listener):
-    """Say why the first fit is slow, if and when the filter has to be compiled."""
+class _Compiling(event.Listener):
+    """Say why the first fit is slow, and pause the garbage collector, which slows it further."""
 
-    said = False
+    announced = False
+    paused: Any = None  # the dispatcher whose compilation the pause is for
 
     def on_start(self, compiling: Any) -> None:
-        module = getattr(compiling.data["dispatcher"].py_func, "__module__", "")
-        if not self.said and module == "marss.kernels.likelihood":
-            self.said = True
+        dispatcher = compiling.data["dispatcher"]
+        module = getattr(dispatcher.py_func, "__module__", None) or ""
+        if module.startswith("marss.kernels.") and gc.isenabled():
+            self.paused = dispatcher
+            gc.disable()
+        if module == "marss.kernels.likelihood" and not self.announced:
+            self.announced = True
             when = "This happens once."
             if _CACHE is None:
                 when = "Set NUMBA_CACHE_DIR to a writable folder so that this happens only once."
             print(f"marss: compiling for this machine. {when}", file=sys.stderr, flush=True)
 
     def on_end(self, compiling: Any) -> None:
-        """Nothing more to say."""
+        if compiling.data["dispatcher"] is self.paused:
+            self.paused = None
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Compiling())
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
@@ -87,11 +96,27 @@ def allocating_kernel(function: Function) -> Function:
     return _cached(function, _OPTIONS)
 
 
-def routine(function: Function) -> Function:
+class _Routine(CPUDispatcher):
+    """Compiled once, rather than once more for each constant that is passed to it."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+    def __call__(self, *args: Any) -> Any:
+        raise TypeError(f"{self.py_func.__name__} can be called only from a kernel")
+
+
+def routine(function: Function, *, inlined: bool = False) -> Function:
     """Compile a function that only kernels call."""
-    return register_jitable(**_INNER)(function)
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": inlined}
+    return _Routine(function, targetoptions={"nopython": True, **_INNER, **options})
 
 
 def inline(function: Function) -> Function:
     """Compile a few lines that only kernels call, and paste them into each caller."""
-    return register_jitable(forceinline=True, **_INNER)(function)
+    return routine(function, inlined=True)
+
+
+def also_in_kernels(function: Function) -> Function:
+    """Leave a function as plain Python, and let kernels call it too."""
+    return register_jitable(**_INNER)(function)

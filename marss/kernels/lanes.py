@@ -13,8 +13,9 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from marss.kernels.field import element
 
 LANES = 4
 Pointer: TypeAlias = Any  # to float64; supports p[i] and p + n, without bounds
@@ -81,14 +82,10 @@ def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
 
 @intrinsic
 def at(typing: Any, array: Any, index: Any) -> Any:
-    """Point to the start of array[index]."""
+    """Point to the start of array[index], for an array of floats in a Struct."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view = context.make_array(array)(context, builder, args[0])
-        offset = args[1]
-        for length in cgutils.unpack_tuple(builder, view.shape)[1:]:
-            offset = builder.mul(offset, length)
-        return builder.gep(view.data, [offset])
+        return element(context, builder, array, args[0], [args[1]])
 
     return _pointer(array, types.int64), lower
 

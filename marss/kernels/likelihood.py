@@ -3,6 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from marss.kernels.filter import run_filter
 from marss.kernels.jit import kernel, routine
@@ -52,7 +58,7 @@ def evaluate(s: System, level: int) -> float:
     run_smoother(s, level)
     if level >= MOMENTS:
         clear(s.moments)
-        s.moments[-1] = 1.0
+        s.moments[len(s.moments) - 1] = 1.0
         sum_series_moments(s)
     sum_states(s, level)
     sum_observations(s)
@@ -62,3 +68,28 @@ def evaluate(s: System, level: int) -> float:
     for e in range(len(entries.cell)):
         s.gradient[entries.param[e]] += entries.coefficient[e] * s.score.flat[entries.cell[e]]
     return s.loglik
+
+
+@cache
+def evaluate_address() -> int:
+    """Where the compiled `evaluate` can be called as a C function."""
+    signature = (System._numba_type_, types.int64)
+    dispatcher: Any = evaluate
+    dispatcher.compile(signature)
+    compiled = dispatcher.overloads[signature]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+
+
+@intrinsic
+def evaluate_at(typing: Any, address: Any, s: Any, level: Any) -> Any:
+    """`evaluate(s, level)` from inside another kernel, given `evaluate_address()`.
+
+    A plain call would make Numba optimise the whole filter and smoother again in every function
+    up the chain of callers, which triples the wait at the first fit.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = ir.FunctionType(ir.DoubleType(), [arg.type for arg in args[1:]])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+
+    return types.float64(types.int64, s, types.int64), lower

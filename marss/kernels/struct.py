@@ -10,7 +10,6 @@ from __future__ import annotations
 from typing import Annotated, Any, ClassVar, get_type_hints
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -18,20 +17,20 @@ from numba.extending import (
     infer_getattr,
     lower_getattr_generic,
     lower_setattr_generic,
-    models,
     register_model,
     typeof_impl,
     unbox,
 )
 
-Floats1 = Annotated[np.ndarray, types.float64[::1]]
-Floats2 = Annotated[np.ndarray, types.float64[:, ::1]]
-Floats3 = Annotated[np.ndarray, types.float64[:, :, ::1]]
-Ints1 = Annotated[np.ndarray, types.int64[::1]]
-Ints2 = Annotated[np.ndarray, types.int64[:, ::1]]
+from marss.kernels.field import WORD, FieldType, TableModel
+
+Floats1 = Annotated[np.ndarray, FieldType(types.float64, 1)]
+Floats2 = Annotated[np.ndarray, FieldType(types.float64, 2)]
+Floats3 = Annotated[np.ndarray, FieldType(types.float64, 3)]
+Ints1 = Annotated[np.ndarray, FieldType(types.int64, 1)]
+Ints2 = Annotated[np.ndarray, FieldType(types.int64, 2)]
 
 _SLOTS = 4  # per field: an address or a number, then up to three lengths
-_WORD = ir.IntType(64)
 
 
 class _StructType(types.Type):
@@ -104,10 +103,7 @@ def _typeof(value: Struct, context: Any) -> _StructType:
     return value._numba_type_
 
 
-@register_model(_StructType)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _StructType) -> None:
-        super().__init__(manager, kind, _WORD.as_pointer())
+register_model(_StructType)(TableModel)
 
 
 @unbox(_StructType)
@@ -115,7 +111,7 @@ def _unbox(kind: _StructType, struct: Any, c: Any) -> NativeValue:
     address = c.pyapi.object_getattr_string(struct, "_address")
     pointer = c.pyapi.long_as_voidptr(address)
     c.pyapi.decref(address)
-    return NativeValue(c.builder.bitcast(pointer, _WORD.as_pointer()))
+    return NativeValue(c.builder.bitcast(pointer, WORD.as_pointer()))
 
 
 @infer_getattr
@@ -127,30 +123,15 @@ class _Fields(AttributeTemplate):
 
 
 def _place(builder: Any, table: Any, slot: int, holds: Any) -> Any:
-    return builder.bitcast(builder.gep(table, [_WORD(slot)]), holds.as_pointer())
+    return builder.bitcast(builder.gep(table, [WORD(slot)]), holds.as_pointer())
 
 
 @lower_getattr_generic(_StructType)
 def _get(context: Any, builder: Any, struct: _StructType, table: Any, name: str) -> Any:
     slot, kind = struct.fields[name]
-    if not isinstance(kind, types.Array):
-        return builder.load(_place(builder, table, slot, context.get_value_type(kind)))
-
-    def constant(slot: int, holds: Any) -> Any:
-        value = builder.load(_place(builder, table, slot, holds))
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))
-        return value
-
-    shape = [constant(slot + 1 + axis, _WORD) for axis in range(kind.ndim)]
-    strides = [_WORD(8)]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    data = constant(slot, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None
-    )
-    return array._getvalue()
+    if isinstance(kind, FieldType):
+        return builder.gep(table, [WORD(slot)])
+    return builder.load(_place(builder, table, slot, context.get_value_type(kind)))
 
 
 @lower_setattr_generic(_StructType)
