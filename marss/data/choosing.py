@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from marss.data.formats import Source
+from marss.data.headings import ROW_NAMES, fold, time_columns
 from marss.data.layout import label, lay_out, name_columns, tidy
 from marss.data.numbers import is_missing, to_number
-from marss.data.times import ROW_NAMES, fold, looks_like_date, time_columns
+from marss.data.times import looks_like_date
 from marss.errors import DataError
 
 

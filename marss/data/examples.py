@@ -15,7 +15,8 @@ from marss.data.catalogue import PUBLISHED, Published
 from marss.data.choosing import choose_table
 from marss.data.formats import open_source, read_bytes
 from marss.data.grid import regular_grid, unit_of
-from marss.data.times import parse_times, time_columns
+from marss.data.headings import time_columns
+from marss.data.times import parse_times
 from marss.errors import DataError
 
 SERVER = "https://raw.githubusercontent.com"
@@ -102,5 +103,9 @@ def averaged(dataset: xr.Dataset, freq: str, name: str) -> xr.Dataset:
     """The mean of each step, as `read` gives with `freq`."""
     freq, times = frequency(freq), dataset.indexes["time"]
     starts, grid = bins(times, freq, dataset.attrs.get("time_unit", "year"), name)
-    means = dataset.assign_coords(time=starts.to_numpy()).groupby("time").mean(keep_attrs=True)
+    means = dataset.assign_coords(time=starts.to_numpy())
+    if not starts.is_unique:
+        frame = means.to_dataframe().groupby("time").mean()
+        variables = {name: ("time", frame[name].to_numpy(), v.attrs) for name, v in dataset.items()}
+        means = xr.Dataset(variables, {"time": frame.index.to_numpy()}, dataset.attrs)
     return means.reindex(time=grid.to_numpy()).assign_attrs(step=f"1 {freq}")

@@ -103,11 +103,11 @@ def extend(time: pd.Index, steps: int) -> pd.Index:
 
 
 def refuse_outlier(ordered: pd.Index, gaps: np.ndarray, what: str) -> None:
-    """Refuse one or two times that lie further from the rest than the rest are long."""
+    """Refuse a few times that lie further from the rest than the rest are long."""
     at = int(np.argmax(gaps))
     before, after = at + 1, len(gaps) - at
     far = gaps[at] > max(gaps.sum() - gaps[at], 50 * np.median(gaps))
-    if far and min(before, after) <= 2:
+    if far and min(before, after) <= max(2, len(gaps) // 20):
         odd, near = (at, at + 1) if before < after else (at + 1, at)
         raise DataError(
             f"The time {show(ordered[odd])} in {what} is far from all the others (the nearest is "

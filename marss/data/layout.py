@@ -13,8 +13,9 @@ from typing import Any
 import pandas as pd
 
 from marss.data.grid import count
+from marss.data.headings import ROW_NAMES, fold, role
 from marss.data.numbers import is_missing, looks_numeric
-from marss.data.times import ROW_NAMES, fold, looks_like_date, role
+from marss.data.times import looks_like_date
 from marss.errors import DataError
 
 _SUMMARY = re.compile(
@@ -70,13 +71,11 @@ def lay_out(
     at = _header(used, name, {fold(word) for word in wanted})
     (first, header), body = used[at], used[at + 1 :]
     skipped = {"above the header": used[:at], "of units or remarks": [], "below the table": []}
-    while body and _is_remark(body[-1][1], footer=True):
+    while body and _is_footer(body[-1][1], body[: min(len(body) - 1, 20)]):
         skipped["below the table"].insert(0, body.pop())
     kept: list[Row] = []
     for row in body:
-        remark = row[1] == header or (str(row[1][0]).startswith("#") and not is_missing(row[1][0]))
-        remark = remark and (row[1] == header or len(_filled(row[1])) == 1 or row[1][0][1:2] == " ")
-        if remark or (not kept and _is_remark(row[1], footer=False)):
+        if row[1] == header or _is_comment(row[1]) or (not kept and _is_remark(row[1])):
             skipped["of units or remarks"].append(row)
         else:
             kept.append(row)
@@ -146,7 +145,7 @@ def _header(rows: list[Row], name: str, wanted: set[str]) -> int:
         if any(data[at + 1 :]) and (numbers == 0 or named or across or numbers < len(filled) / 2):
             names = {str(cell) for cell in filled if not is_missing(cell)}
             size = min(len(names), len(columns)) + 1.5 * named
-            scores[at] = (size, numbers == 0, data[at + 1], -at)
+            scores[at] = (size, numbers == 0, named or data[at + 1], -at)
         # Three full rows of numbers running are the table itself.
         if at >= 2 and all(
             data[i] and 2 * len(used[i]) > len(columns) > 3 for i in range(at - 2, at + 1)
@@ -159,36 +158,54 @@ def _header(rows: list[Row], name: str, wanted: set[str]) -> int:
     return max(scores, key=scores.__getitem__)
 
 
-def _is_remark(cells: list[Any], *, footer: bool) -> bool:
+def _is_remark(cells: list[Any]) -> bool:
     filled = _filled(cells)
-    if all(map(is_missing, filled)):
-        return False
-    if not any(map(_is_datum, filled)):
+    return not all(map(is_missing, filled)) and not any(map(_is_datum, filled))
+
+
+def _is_footer(cells: list[Any], above: list[Row]) -> bool:
+    """Whether a last row is a remark, or numbers after a word such as "Total" or "Exported:"."""
+    if _is_remark(cells):
         return True
-    lead = filled[0]
-    if not footer or not isinstance(lead, str) or _is_datum(lead) or is_missing(lead):
+    at, lead = next((at, cell) for at, cell in enumerate(cells) if cell != "")
+    if not isinstance(lead, str) or _is_datum(lead) or is_missing(lead):
         return False
-    # In a long table "Total" or "N" may name a series; then the row has a year too.
-    dated = any(re.fullmatch(r"(19|20)\d\d", str(cell)) or looks_like_date(cell) for cell in filled)
     note = ":" in lead or lead.startswith(("#", "*")) or len(lead.split()) > 3
-    return (note and ((cells[0] == lead and not dated) or lead.count(":") > 0)) or (
-        bool(_SUMMARY.match(fold(lead))) and not dated
-    )
+    if not above or not (note or _SUMMARY.match(fold(lead))):
+        return False
+    # Where the rows begin with a name, "N" or "Total" may be one; its row is then a full one.
+    named = sum(at < len(row) and row[at] != "" and not _is_datum(row[at]) for _, row in above)
+    fewest = min(len(_filled(row)) for _, row in above)
+    return 2 * named < len(above) or len(_filled(cells)) < fewest
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    lead = str(cells[0])
+    return lead.startswith("# ") or (lead.startswith("#") and _is_remark(cells))
+
+
+def _has_row_names(header: list[Any], rows: list[Row]) -> bool:
+    """R's write.table numbers the rows, and gives that column no heading."""
+    if any(len(cells) != len(header) + 1 for _, cells in rows):
+        return False
+    starts = [cells[0] for _, cells in rows]
+    if not all(map(str.isdecimal, starts)) or not any(cells[-1] != "" for _, cells in rows):
+        return False
+    if role(str(header[0])):  # then the second cells are the times, unless a heading is absent
+        seconds = [cells[1] for _, cells in rows]
+        years = all(re.fullmatch(r"(1[6-9]|20)\d\d", cell) for cell in seconds)
+        steps = all(map(str.isdecimal, seconds)) and seconds == sorted(seconds, key=int)
+        if not (years or steps or all(map(looks_like_date, seconds))):
+            return False
+        return starts[0] == "1" or max(map(int, starts)) < 1600
+    return starts == [str(row + 1) for row in range(len(rows))]
 
 
 def _match_widths(header: list[Any], rows: list[Row], name: str, notes: list[str]) -> list[Any]:
-    """Check that each row has the header's cells. R's write.table gives row names no heading."""
+    """Check that each row has as many cells as the header."""
     size = len(header)
-    starts = [cells[0] for _, cells in rows]
-    if all(len(cells) == size + 1 for _, cells in rows) and any(
-        cells[-1] != "" for _, cells in rows
-    ):
-        counting = all(map(str.isdigit, starts)) and all(
-            int(a) < int(b) for a, b in pairwise(starts)
-        )
-        # If the heading over the first cells is a time's, it is the last heading that is absent.
-        if counting and (starts[0] == "1" or not role(str(header[0]))):
-            return ["", *header]
+    if _has_row_names(header, rows):
+        return ["", *header]
     for number, cells in rows:
         if _filled(cells[size:]):
             raise DataError(

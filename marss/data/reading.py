@@ -8,14 +8,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.binning import bins, frequency, within
+from marss.data.binning import frequency, within
 from marss.data.choosing import choose_rows, choose_table, find, likely_times, listed, matches, some
-from marss.data.formats import check_size, open_source
-from marss.data.grid import count, show, unit_of
+from marss.data.formats import open_source
+from marss.data.grid import count, unit_of
+from marss.data.headings import ROW_NAMES, choose_time
 from marss.data.layout import label
 from marss.data.numbers import (
     BELOW,
@@ -27,10 +27,11 @@ from marss.data.numbers import (
     looks_numeric,
     to_number,
 )
+from marss.data.reshaping import average, combine, series_labels, widen
 from marss.data.table import add_notes, on_grid
-from marss.data.times import ROW_NAMES, choose_time, parse_times
+from marss.data.times import parse_times
 from marss.data.unpacking import Unpacked
-from marss.errors import DataError
+from marss.errors import DataError, DataWarning, warn
 
 
 def read(
@@ -112,7 +113,11 @@ def read(
 
     headings = list(frame.columns)
     keys = [find(word, headings, "series", name) for word in listed(series)]
-    filters = [find(word, headings, "where", name) for word in where or ()]
+    filters = [
+        find(word, headings, "where", name)
+        for word, chosen in (where or {}).items()
+        if not isinstance(chosen, slice)
+    ]
     timelike = [column for column in likely_times(whole) if column not in keys]
     clock = _clock(frame, time, timelike, keys, name, notes)
     spare = [c for c in headings if c not in (*clock, *keys, *filters)]
@@ -138,26 +143,30 @@ def read(
     if start is not None or end is not None:
         keep = within(times, start, end)
         frame, times = frame[keep], times[keep]
-    labels = _labels(frame, keys, name, notes) if keys else None
+    labels = series_labels(frame, keys, name, notes) if keys else None
     reader = NumberReader(name, decimal, listed(missing), below, notes)
     values = pd.DataFrame({column: reader.read(frame[column]) for column in used}, index=times)
     if missing is None or listed(missing):
         notes += likely_codes(values.to_numpy(), used)
     if labels is None:
-        values = _combine(values, [times], frame, duplicates, name, notes)
+        values = combine(values, [times], frame, duplicates, name, notes)
     else:
-        values = _widen(values, labels, frame, columns, duplicates, name, notes)
+        values = widen(values, labels, frame, columns, duplicates, name, notes)
 
     attrs = {key: whole.attrs[key] for key in ("transform", "notes") if key in whole.attrs}
     unit = unit_of(values.index.sort_values()) if times.dtype.kind in "if" else None
     if unit:
         attrs["time_unit"] = whole.attrs.get("time_unit", unit)
     if freq:
-        values = _average(values, freq, str(unit), name, notes)
+        values = average(values, freq, str(unit), name, notes)
     given = Unpacked(
         values.to_numpy(float), values.index, tuple(values.columns), attrs, None, tuple(notes)
     )
     table = on_grid(given, name)
+    if unit == "year" and not freq and table.step.endswith("years"):
+        note = f"A step is {table.step}, as the times show. For yearly steps, give freq='year'."
+        add_notes(table.attrs, [note])
+        warn(note, DataWarning)
     if where or start is not None or end is not None:
         asked = {"where": where, "start": start, "end": end}
         choice = ", ".join(f"{key}={item!r}" for key, item in asked.items() if item is not None)
@@ -279,105 +288,3 @@ def _times(
             if None not in numbers:
                 cells = cells.assign(**{column: numbers})
     return frame, parse_times(cells, name, dayfirst=dayfirst, notes=notes, rows=list(frame.index))
-
-
-def _labels(frame: pd.DataFrame, keys: list[str], name: str, notes: list[str]) -> pd.Index:
-    """The series that each row of a long table belongs to."""
-    parts = frame[keys].astype(object).map(label)
-    for key in keys:
-        if (parts[key] == "").any():
-            row = parts.index[(parts[key] == "").argmax()]
-            raise DataError(f"Row {row} of {name} has no name in column {key!r}. Give it one.")
-    labels = [" ".join(row) for row in parts.itertuples(index=False)]
-    usual: dict[str, str] = {}
-    for text in pd.Series(labels).value_counts().index:
-        if usual.setdefault(text.casefold(), text) != text:
-            notes.append(f"Read {text!r} as the series {usual[text.casefold()]!r}.")
-    return pd.Index([usual[text.casefold()] for text in labels])
-
-
-def _combine(
-    values: pd.DataFrame,
-    keys: list[pd.Index],
-    frame: pd.DataFrame,
-    rule: str | None,
-    name: str,
-    notes: list[str],
-) -> pd.DataFrame:
-    """One row for each time (and series, if that is the second key)."""
-    index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else keys[0]
-    values, repeats = values.set_axis(index), index.duplicated()
-    if not repeats.any():
-        return values
-    if rule is None:
-        at = int(repeats.argmax())
-        rows = frame.index[np.logical_and.reduce([key == key[at] for key in keys])][:2]
-        pair = frame.loc[rows]
-        differ = [c for c in frame if is_text(frame[c]) and pair[c].nunique() > 1]
-        hint, whose = "", f", for {keys[1][at]!r}" if len(keys) > 1 else ""
-        if differ:
-            hint = (
-                f"They differ in {differ[0]!r}: keep one kind with where={{{differ[0]!r}: "
-                f"{str(pair[differ[0]].iloc[0])!r}}}, or make a series of each with series= and value=. "
-            )
-        raise DataError(
-            f"Rows {rows[0]} and {rows[1]} of {name} have the same time, {show(keys[0][at])}"
-            f"{whose}; such duplicates number "
-            f"{repeats.sum()}. {hint}If they are replicates, combine them with duplicates='mean' "
-            "or duplicates='sum'; otherwise correct the time, or name a finer one with time=."
-        )
-    notes.append(f"Combined {count(int(repeats.sum()), 'duplicate row')} of {name} by the {rule}.")
-    groups = values.groupby(level=list(range(len(keys))) if len(keys) > 1 else 0, sort=False)
-    # A sum that lacks one of its parts would be too small, so it is missing too.
-    whole = groups.count().eq(groups.size(), axis=0)
-    return groups.mean() if rule == "mean" else groups.sum().where(whole)
-
-
-def _widen(
-    values: pd.DataFrame,
-    labels: pd.Index,
-    frame: pd.DataFrame,
-    columns: Any,
-    rule: str | None,
-    name: str,
-    notes: list[str],
-) -> pd.DataFrame:
-    """One column for each series of a long table, whose values are the first column."""
-    times, known, beside = values.index, list(labels.unique()), list(values.columns[1:])
-    order = [find(word, known + beside, "columns", name) for word in listed(columns)] or known
-    if len(set(order)) < len(order):
-        raise DataError(f"columns must name each series once, but is {columns!r}.")
-    check_size(times.nunique(), len(order), name)
-    keep = labels.isin(order)
-    wide = pd.DataFrame(index=times.unique().sort_values())
-    if keep.any():
-        keys = [times[keep], labels[keep]]
-        long = _combine(values.iloc[keep, :1], keys, frame[keep], rule, name, notes)
-        wide = long.iloc[:, 0].unstack()
-        if absent := wide.size - len(long):
-            notes.append(
-                f"{name} has no row for {absent} of the {wide.size} pairs of time and series. They "
-                "were read as missing; if they mean that none was found, add rows with 0."
-            )
-    for column in beside:
-        groups = values[column].groupby(level=0)
-        if (groups.nunique() > 1).any():
-            raise DataError(
-                f"Column {column!r} of {name} differs between the rows of time "
-                f"{show(groups.nunique().idxmax())}, so it is not one series. Read it with "
-                f"value={column!r}."
-            )
-        wide[column] = groups.first()
-    return wide[order].rename_axis(index=times.name)
-
-
-def _average(
-    values: pd.DataFrame, freq: str, unit: str, name: str, notes: list[str]
-) -> pd.DataFrame:
-    starts, grid = bins(values.index, freq, unit, name)
-    if not starts.equals(values.index) or len(grid) != len(values):
-        notes.append(
-            f"Averaged the {len(values)} times of {name} into {len(grid)} steps of 1 {freq}, of "
-            f"which {len(grid) - starts.nunique()} have no sample."
-        )
-    return values.groupby(starts).mean().reindex(grid)

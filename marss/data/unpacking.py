@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from marss.data.grid import show
-from marss.data.times import choose_time, clean_index, parse_times, role, time_columns
+from marss.data.headings import choose_time, role, time_columns
+from marss.data.times import clean_index, parse_times
 from marss.errors import DataError
 
 
