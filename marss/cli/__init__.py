@@ -1,0 +1,48 @@
+"""The `marss` command. Nothing heavy is imported until the arguments have been checked."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from marss.cli.options import parse
+from marss.cli.wording import as_flags, one_line
+from marss.errors import DataError, DataWarning, MarssWarning, ModelError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status: 0, 1 for bad data or models, 2 for bad usage."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # not every terminal has Ω
+    args = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MarssWarning)
+            from marss.cli.running import run
+
+            output = run(args, caught)
+        # Warnings wait until now, so that a failure is one line.
+        on_screen = " ".join(output.split()) if sys.stdout.isatty() and not args.json else ""
+        kinds = {one_line(as_flags(str(w.message))): w.category for w in caught}
+        for message, kind in kinds.items():
+            if message not in on_screen:
+                label = "note" if kind is DataWarning else "warning"
+                print(f"marss: {label}: {message}", file=sys.stderr)
+        print(output, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (DataError, ModelError, OSError) as error:
+        print(f"marss: error: {one_line(as_flags(str(error)))}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("marss: error: out of memory. Fit fewer series or lags.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("marss: interrupted", file=sys.stderr)
+        return 130
+    return 0

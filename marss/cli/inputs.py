@@ -1,0 +1,103 @@
+"""From the flags to series, covariates and the arguments of a model."""
+
+from __future__ import annotations
+
+import tomllib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from marss.cli.wording import as_flags
+from marss.data.choosing import matches
+from marss.data.covariates import covariates
+from marss.data.formats import read_bytes
+from marss.data.preparing import prepare
+from marss.data.reading import read
+from marss.data.table import add_notes
+from marss.errors import DataError, ModelError
+
+_CONVENTIONS = ("freq", "end", "missing", "below", "duplicates", "dayfirst")
+_OF_ONE_FILE = ("time", "series", "value", "sheet", "decimal", "encoding")
+
+
+def model_arguments(args: Namespace) -> dict[str, Any]:
+    """The keys of the model file, at its top level or under [model], and --lags."""
+    given: dict[str, Any] = {}
+    if args.model:
+        try:
+            given = tomllib.loads(read_bytes(Path(args.model)).decode("utf-8-sig"))
+        except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+            raise ModelError(f"{args.model} is not valid TOML: {error}.") from None
+        if list(given) == ["model"] and isinstance(given["model"], dict):
+            given = given["model"]
+    if args.lags and given.setdefault("lags", args.lags) != args.lags:
+        raise ModelError(f"--lags is {args.lags}, but {args.model} says {given['lags']}.")
+    return given
+
+
+def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataArray | None]:
+    """The prepared series y, and the covariates c and d."""
+    shared = {key: getattr(args, key) for key in _CONVENTIONS}
+    options = shared | {key: getattr(args, key) for key in _OF_ONE_FILE}
+    options["separator"] = "\t" if args.separator in ("tab", "\\t") else args.separator
+    options["where"] = dict(args.where) if args.where else None
+    y = read(args.file, columns=args.columns, start=args.start, **options)
+
+    told = as_flags(y.attrs.get("notes", "")).splitlines()
+
+    def measured(columns: list[str] | None, lags: list[int] | None) -> xr.DataArray:
+        start = None if lags else args.start  # a lag reaches back before the first step
+        if args.covariate_file:
+            return read(args.covariate_file, columns=columns, start=start, **shared)
+        return read(args.file, columns=columns, start=start, **options)
+
+    everything = args.covariate_file and not args.covariates and not args.d_covariates
+    c = measured(args.covariates, args.covariate_lags) if args.covariates or everything else None
+    d = measured(args.d_covariates, None) if args.d_covariates else None
+    if not args.covariate_file:
+        y = _without(y, [*(args.covariates or ()), *(args.d_covariates or ())], bool(args.columns))
+    zeros = "missing" if args.zeros is None else args.zeros
+    if args.log or args.center or args.season:
+        y = prepare(y, args.log, zeros, args.center, season=args.season, period=args.period)
+    c = None if c is None else _prepared(c, y, args, zeros, args.covariate_lags or [0])
+    d = None if d is None else _prepared(d, y, args, zeros, [0])
+    if args.harmonics or args.dummies or args.trend:
+        shape = {"harmonics": args.harmonics or 0, "dummies": args.dummies, "trend": args.trend}
+        c = joined(c, covariates(y, period=args.period, **shape))
+    for table in (y, c, d):
+        if table is not None and "notes" in table.attrs:
+            table.attrs["notes"] = as_flags(table.attrs["notes"])
+    for table in (c, d):  # the summary and the report list the notes of y
+        notes = [] if table is None else table.attrs.get("notes", "").splitlines()
+        add_notes(y.attrs, [f"Covariates: {note}" for note in notes if note not in told])
+    return y, c, d
+
+
+def joined(first: xr.DataArray | None, second: xr.DataArray | None) -> xr.DataArray | None:
+    """Two sets of covariates as one."""
+    if first is None or second is None:
+        return second if first is None else first
+    return xr.concat([first, second], "series")
+
+
+def _without(y: xr.DataArray, wanted: list[str], chosen: bool) -> xr.DataArray:
+    names = y["series"].values.tolist()
+    both = [hit for word in wanted for hit in matches(word, names)]
+    if both and chosen:
+        raise DataError(f"{both[0]!r} is in --columns and is a covariate too. Choose one.")
+    if set(both) == set(names):
+        raise DataError("Every series is a covariate, so none is left to fit.")
+    return y.sel(series=[name for name in names if name not in both])
+
+
+def _prepared(
+    data: xr.DataArray, y: xr.DataArray, args: Namespace, zeros: Any, lags: list[int]
+) -> xr.DataArray:
+    if args.log_covariates:
+        data = prepare(data, log=True, zeros=zeros)
+    data = covariates(y, data, lags=lags, fill=args.fill, period=args.period)
+    return (
+        prepare(data, log=False, center=args.center_covariates) if args.center_covariates else data
+    )

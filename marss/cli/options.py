@@ -1,0 +1,218 @@
+"""The flags of `marss fit`."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from marss import __version__
+from marss.cli.wording import one_line
+
+_EXAMPLE = "example: marss fit counts.csv --time Year,Month --columns Algae,Daphnia --log"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"marss: error: {one_line(message)} (see marss fit --help)\n")
+
+
+def _names(text: str) -> list[str]:
+    """A,B,"C, with a comma"."""
+    return [name.strip() for name in next(csv.reader([one_line(text)], skipinitialspace=True), [])]
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def whole(text: str) -> int:
+        if not text.strip().isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, {least} or more")
+        return int(text)
+
+    return whole
+
+
+def _lags(text: str) -> list[int]:
+    return [_whole(0)(part) for part in text.split(",")]
+
+
+def _zeros(text: str) -> str | float:
+    try:
+        return text if text in ("missing", "half") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("give missing, half or a number to add") from None
+
+
+def _condition(text: str) -> tuple[str, Any]:
+    column, equals, values = text.partition("=")
+    if not equals or not values:
+        raise argparse.ArgumentTypeError(f"{text!r} is not COL=A, COL=A,B or COL=LOW..HIGH")
+    low, dots, high = values.partition("..")
+    if dots and (low or high) and not any(c.isalpha() for c in values):
+        return column.strip(), slice(low or None, high or None)
+    names = _names(values)
+    return column.strip(), names[0] if len(names) == 1 else names
+
+
+def _links(text: str) -> list[tuple[str, ...]]:
+    links = [tuple(part.strip() for part in name.split(":")) for name in _names(text)]
+    if any(len(link) != 2 for link in links):
+        raise argparse.ArgumentTypeError("write the effect of A on B as A:B")
+    return links
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="marss",
+        description="State-space models for ecological time series.",
+        epilog=_EXAMPLE,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"marss {__version__}")
+    fit = parser.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser(
+        "fit",
+        help="fit a model to a file of counts",
+        usage="marss fit FILE [options]",
+        description="Estimate the interactions and the stability of a community.",
+        epilog=_EXAMPLE,
+        allow_abbrev=False,
+    )
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, netCDF, .rda or .rds")
+    names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
+    links: dict[str, Any] = {"type": _links, "action": "extend", "metavar": "A:B"}
+    switch: dict[str, Any] = {"action": "store_true"}
+
+    def number(least: int) -> dict[str, Any]:
+        return {"type": _whole(least), "metavar": "N"}
+
+    add = fit.add_argument_group("choosing the data").add_argument
+    add("--time", metavar="COL", help="the time column, or several: Year,Month")
+    add("--columns", **names, help="the series to fit (default: all columns of numbers)")
+    add("--series", **names, help="in a long table, the column that names the series")
+    add("--value", metavar="COL", help="in a long table, the column of values")
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        metavar="COL=A",
+        help="keep rows: species=pink, site=A,B or depth=0..10",
+    )
+    add("--start", metavar="TIME", help="the first time to keep")
+    add("--end", metavar="TIME", help="the last time to keep")
+    add("--freq", metavar="STEP", help="average by day, week, fortnight, month, quarter or year")
+    add("--sheet", metavar="NAME", help="the Excel sheet, R object or netCDF variable")
+
+    add = fit.add_argument_group("settling what a file leaves open").add_argument
+    add("--missing", **names, help="further codes for a gap: -99,lost")
+    add("--below", choices=("half", "zero", "limit", "missing"), help="what <0.1 stands for")
+    add("--duplicates", choices=("mean", "sum"), help="combine rows with the same time")
+    add("--dayfirst", action="store_const", const=True, help="01/02/1990 is in February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--separator", metavar="CHAR", help="the character between cells, or 'tab'")
+    add("--encoding", metavar="NAME", help="the code page, such as cp1250")
+
+    add = fit.add_argument_group("preparing the series").add_argument
+    add("--log", **switch, help="take natural logs")
+    add(
+        "--zeros",
+        type=_zeros,
+        metavar="RULE",
+        help="with --log: missing (default), half, or a number to add",
+    )
+    add("--center", choices=("mean", "zscore"), help="subtract the mean, or take z-scores")
+    add("--season", **switch, help="subtract the mean of each month, quarter or week")
+    add("--period", **number(2), help="the steps in a seasonal cycle, if the times do not show it")
+
+    add = fit.add_argument_group(
+        "covariates (not logged or centred unless you say so)"
+    ).add_argument
+    add("--covariates", **names, help="columns that act on the states")
+    add("--d-covariates", **names, help="columns that act on the observations")
+    add("--covariate-file", metavar="FILE", help="take them from another file")
+    add("--covariate-lags", type=_lags, metavar="0,1", help="use --covariates at these lags")
+    add("--log-covariates", **switch, help="take their logs")
+    add("--center-covariates", choices=("mean", "zscore"), help="centre them")
+    add("--fill", choices=("linear", "previous", "mean", "season"), help="fill their gaps")
+    add("--harmonics", **number(1), help="add N pairs of seasonal sines and cosines")
+    add("--dummies", **switch, help="add a 0/1 covariate for each season but the first")
+    add("--trend", **switch, help="add a linear trend")
+
+    add = fit.add_argument_group("the model").add_argument
+    add("--model", metavar="FILE.toml", help="the arguments of marss.Model")
+    add("--lags", **number(1), help="how many earlier steps act on the present one")
+    add(
+        "--select",
+        "--search",
+        nargs="?",
+        const="bic",
+        choices=("bic", "aicc"),
+        help="search for the sparse food web (default: bic)",
+    )
+    add("--require", **links, help="with --select, keep the effect of A on B")
+    add("--forbid", **links, help="with --select, rule it out")
+    add("--dfa", **number(1), help="dynamic factor analysis with N shared trends")
+    add("--method", choices=("auto", "em", "bfgs", "least-squares"), help="default: auto")
+    add("--restarts", **number(0), help="random starts to try as well")
+    add("--max-iter", **number(1), help="the most iterations from one start")
+    add("--bootstrap", **number(2), help="intervals from N refits of simulated data")
+    add("--seed", **number(0), help="for --bootstrap and --restarts")
+    add("--jobs", **number(1), help="threads for --bootstrap and --select (default: all cores)")
+
+    add = fit.add_argument_group("output").add_argument
+    add("--json", **switch, help="print one JSON object instead of the summary")
+    add("--out", metavar="DIR", help="write the tables as CSV files")
+    add("--save", metavar="FILE.nc", help="save the fit, for marss.load")
+    add("--report", metavar="FILE.html", help="write a self-contained report")
+    return parser
+
+
+# A flag that would do nothing is a mistake, and should not pass quietly.
+_MEASURED = ("covariates", "d_covariates", "covariate_file")
+_NEEDS = {
+    "zeros": ("log", "log_covariates"),
+    "require": ("select",),
+    "forbid": ("select",),
+    "period": ("season", "harmonics", "dummies", "fill"),
+    "covariate_lags": ("covariates", "covariate_file"),
+    **dict.fromkeys(("fill", "log_covariates", "center_covariates"), _MEASURED),
+}
+_EXCLUDES = {
+    "dfa": ("select", "lags", "model", "method"),
+    "select": ("restarts", "max_iter"),
+}
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The flags, checked against each other."""
+    words = list(argv)
+    for at in reversed(range(len(words) - 1)):
+        if words[at] == "--missing":  # or -99,-9999 would be taken for a flag
+            words[at : at + 2] = [f"--missing={words[at + 1]}"]
+    parser = _parser()
+    args = parser.parse_args(words)
+    given = {key for key, value in vars(args).items() if value is not None and value is not False}
+
+    def flag(key: str) -> str:
+        return "--" + key.replace("_", "-")
+
+    for key in given & _NEEDS.keys():
+        if given.isdisjoint(_NEEDS[key]):
+            parser.error(f"{flag(key)} needs {' or '.join(map(flag, _NEEDS[key]))}")
+    clashes = {flag(key): others for key, others in _EXCLUDES.items() if key in given}
+    if args.method == "least-squares":
+        clashes["--method least-squares"] = (
+            "model",
+            "d_covariates",
+            "restarts",
+            "max_iter",
+            "report",
+        )
+    elif args.method in ("em", "bfgs"):
+        clashes[f"--method {args.method}"] = ("select",)
+    for first, others in clashes.items():
+        for other in given.intersection(others):
+            parser.error(f"{first} cannot be used with {flag(other)}")
+    if args.where and len(dict(args.where)) < len(args.where):
+        parser.error("--where names a column twice; list its values together: COL=A,B")
+    return args

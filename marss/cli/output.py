@@ -1,0 +1,137 @@
+"""The results of `marss fit` as text, as strict JSON, and as a folder of tables."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss import __version__
+from marss.analysis.stability import METRICS
+from marss.data.grid import show
+from marss.data.writing import write_atomically, write_csv
+from marss.errors import DataError
+
+_CRITERIA = ("loglik", "n_params", "n_obs", "aic", "aicc", "bic")
+
+
+class Results(NamedTuple):
+    """A fit, and whatever else the flags asked for."""
+
+    fit: Any
+    stability: xr.Dataset | None
+    selection: Any
+    boot: Any
+    seed: int | None
+
+
+def as_text(results: Results) -> str:
+    """The summaries, in the order in which the work was done."""
+    parts = (results.selection, results.fit, results.boot)
+    return "\n\n".join(part.summary() for part in parts if part is not None)
+
+
+def as_json(results: Results, warnings: list[str]) -> str:
+    """One object. What is not a finite number is null, since JSON has no NaN."""
+    fit, y = results.fit, results.fit._y
+    content = {key: getattr(fit, key) for key in _CRITERIA}
+    content |= {
+        "converged": getattr(fit, "converged", True),  # least squares does not iterate
+        "params": fit.params,
+        "stability": results.stability,
+        "dims": {name: matrix.dims for name, matrix in fit.params.items()},
+        "labels": {dim: list(map(show, fit.params[dim].values)) for dim in fit.params.dims},
+        "series": y.names,
+        "time": {"start": show(y.time[0]), "end": show(y.time[-1]), "steps": len(y.time)},
+        "step": y.step,
+        "notes": y.notes,
+        "warnings": warnings,
+        "seed": results.seed,
+        "version": __version__,
+    }
+    if hasattr(fit, "loadings"):
+        content["loadings"] = fit.loadings
+    if results.selection is not None:
+        content["selection"] = {
+            "links": results.selection.links,
+            "models": results.selection.models,
+        }
+    if (boot := results.boot) is not None:
+        counts = ("n", "n_failed", "n_unstable", "share_stable", "aicb")
+        content["bootstrap"] = {key: getattr(boot, key) for key in counts}
+        for name, table in _intervals(results).items():
+            content["bootstrap"][name] = table.to_dict("index")
+    return json.dumps(_plain(content), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = value.reset_index().to_dict("records")
+    if isinstance(value, dict | xr.Dataset):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, xr.DataArray | np.ndarray | np.generic):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _intervals(results: Results) -> dict[str, pd.DataFrame]:
+    """The bootstrap's tables."""
+    found = {"coef": results.boot.coef()}
+    if results.stability is not None:
+        metrics = results.boot.stability()[list(METRICS)].to_dataframe()
+        found["stability"] = metrics.T.rename_axis(index="metric", columns=None)
+    return found
+
+
+def _flat(data: xr.DataArray | xr.Dataset) -> pd.DataFrame:
+    """A matrix as it is printed; anything else with one row for each cell."""
+    if isinstance(data, xr.Dataset):
+        return data.to_dataframe(list(next(iter(data.values())).dims))
+    if data.ndim == 2:
+        return pd.DataFrame(data.to_pandas())
+    return data.to_dataframe("estimate")
+
+
+def write_tables(results: Results, folder: Path, sources: list[Path]) -> None:
+    """Write each table as a CSV file, and the summary as text."""
+    fit, stability = results.fit, results.stability
+    arrays = {**fit.params, "prepared": fit._y.to_xarray()}
+    if hasattr(fit, "states"):
+        arrays |= {"states": fit.states(), "imputed": fit.impute()}
+        if "transform" in fit._y.attrs:
+            arrays["imputed_original_units"] = fit.impute(original_units=True)
+    if hasattr(fit, "loadings"):
+        arrays |= {"loadings": fit.loadings, "trends": fit.trends()}
+    tables = {str(name): _flat(array) for name, array in arrays.items()}
+    if hasattr(fit, "coef"):
+        tables["coef"] = fit.coef()
+    if stability is not None:
+        metrics = {name: float(stability[name]) for name in METRICS}
+        tables["stability"] = pd.DataFrame({"estimate": metrics}).rename_axis("metric")
+        tables["omega"] = _flat(stability["omega"])
+    if results.selection is not None:
+        tables |= {"links": results.selection.links, "models": results.selection.models}
+    if results.boot is not None:
+        tables |= {f"bootstrap_{name}": table for name, table in _intervals(results).items()}
+
+    for name in [*(f"{name}.csv" for name in tables), "summary.txt"]:
+        refuse_input(folder / name, sources)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, table in tables.items():
+        write_csv(table.reset_index(allow_duplicates=True), folder / f"{name}.csv")
+    write_atomically(folder / "summary.txt", f"{as_text(results)}\n".encode())
+
+
+def refuse_input(path: Path, sources: list[Path]) -> None:
+    """Refuse to write over a file that the command reads."""
+    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
+        raise DataError(f"{path} is an input of this command, and would be lost. Write elsewhere.")

@@ -1,0 +1,82 @@
+"""Fit what the flags ask for, and hand the results to the writers."""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import marss
+from marss.cli import inputs, output
+from marss.cli.wording import as_flags
+from marss.errors import DataError, ModelError, warn
+
+
+def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
+    """Do the work, write the files, and return the text to print."""
+    sources = [Path(name) for name in (args.file, args.covariate_file, args.model) if name]
+    _check_destinations(args, sources)
+    model = inputs.model_arguments(args)
+    fit, selection = _fit(args, model, *inputs.tables(args))
+    boot = fit.bootstrap(args.bootstrap, args.seed, args.jobs) if args.bootstrap else None
+    try:
+        stability = None if args.dfa or not (args.json or args.out) else fit.stability()
+    except ModelError as reason:
+        stability = None
+        warn(str(reason))
+    results = output.Results(fit, stability, selection, boot, args.seed)
+    if args.out:
+        output.write_tables(results, Path(args.out), sources)
+    if args.save:
+        from marss.storage import save
+
+        save(fit, args.save)
+    if args.report:
+        fit.report(args.report)
+    if args.json:
+        messages = dict.fromkeys(as_flags(str(warning.message)) for warning in caught)
+        return output.as_json(results, list(messages))
+    return output.as_text(results)
+
+
+def _check_destinations(args: Namespace, sources: list[Path]) -> None:
+    """Fail before the fit rather than after it, and never write over an input."""
+    folder = Path(args.out).resolve() if args.out else None
+    if folder and folder.exists() and not folder.is_dir():
+        raise DataError(f"--out: {args.out} is a file. Name a folder.")
+    for flag, name in (("--save", args.save), ("--report", args.report)):
+        if name:
+            path = Path(name).expanduser().resolve()
+            output.refuse_input(path, sources)
+            if path.is_dir() or not (path.parent.is_dir() or path.parent == folder):
+                raise DataError(f"{flag}: {name} must be a file in a folder that exists.")
+    if args.save and args.report and Path(args.save).resolve() == Path(args.report).resolve():
+        raise DataError("--save and --report name the same file.")
+
+
+def _fit(args: Namespace, model: dict[str, Any], y: Any, c: Any, d: Any) -> tuple[Any, Any]:
+    """The fit, and the search that chose it if there was one."""
+    quick = args.method == "least-squares"
+    if args.select:
+        selection = marss.select_interactions(
+            y,
+            None if quick else marss.Model(**model),
+            c,
+            d,
+            method="least-squares" if quick else "state-space",
+            lags=args.lags,
+            criterion=args.select,
+            required=args.require,
+            forbidden=args.forbid,
+            executor=args.jobs,
+        )
+        return selection.best, selection
+    if quick:
+        return marss.fit_var(y, args.lags or 1, c), None
+    search = {key: getattr(args, key) for key in ("method", "restarts", "max_iter")}
+    search = {key: value for key, value in search.items() if value is not None}
+    if args.dfa:
+        search["center"] = None if args.center else "zscore"
+        return marss.dfa(y, args.dfa, d=inputs.joined(c, d), seed=args.seed, **search), None
+    return marss.fit(y, marss.Model(**model), c, d, seed=args.seed, **search), None

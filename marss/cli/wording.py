@@ -1,0 +1,37 @@
+"""Messages name Python's options; on the command line they should name the flags."""
+
+from __future__ import annotations
+
+import re
+
+_OPTIONS = (
+    "time|columns|series|value|freq|start|end|sheet|below|duplicates|decimal|separator|encoding"
+    "|zeros|center|period|fill|harmonics|restarts|lags|method|missing|where|trend|max_iter"
+)
+_RULES = (
+    (r"marss\.(?:read|covariates)\((?:\.\.\.|y|y, [cd]), (\w+=[^()]*)\)", r"\1"),
+    (r"take logs with marss\.prepare\(y, log=True\)", "take logs with --log"),
+    (r"use log=False", "leave out --log"),
+    (r"dayfirst=True", "--dayfirst"),
+    (r"dayfirst=False", "--monthfirst"),
+    (r"\btrend=True", "--trend"),
+    (r"\btime=\[\"Year\", \"Month\"\]", "--time Year,Month"),
+    (r"\bwhere=\{'([^']*)': '([^']*)'\}", r"--where '\1=\2'"),
+    (r"\bmissing=\[([^\]]*)\]", r"--missing \1"),
+    (rf"(?<![\w'\"-])({_OPTIONS})=(['\"])([\w-]+)\2", r"--\1 \3"),
+    (rf"(?<![\w'\"-])({_OPTIONS})=(?=[\s.,;)]|$)", r"--\1"),
+    (rf"(?<![\w'\"-])({_OPTIONS})=", r"--\1 "),
+    (r"--max_iter", "--max-iter"),
+)
+
+
+def as_flags(message: str) -> str:
+    """The message with `freq="month"` written as `--freq month`, and so on."""
+    for pattern, replacement in _RULES:
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
+def one_line(message: str) -> str:
+    """Without line breaks, or control characters from a file that a terminal would obey."""
+    return " ".join("".join(c if c.isprintable() else " " for c in message).split())
