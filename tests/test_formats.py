@@ -41,6 +41,9 @@ def test_excel(tmp_path):
     with pytest.raises(DataError, match=r"'North', 'South'.*sheet="):
         marss.read(path)
     assert_is_table(marss.read(path, sheet="south") / 2)
+    pd.DataFrame({"Year": [1990, 1991], "Pike": ["1.200", "3.496"]}).to_excel(path)
+    with pytest.raises(DataError, match="decimal="):
+        marss.read(path)
     TABLE.assign(Pike="=B2*2").to_excel(path)
     with pytest.raises(DataError, match=r"C2 .* formula"):
         marss.read(path)

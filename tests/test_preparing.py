@@ -65,7 +65,8 @@ def test_a_stale_transform_is_refused():
     [
         ("linear", [2, 2, 4, 6, 8, 8]),
         ("previous", [2, 2, 2, 2, 8, 8]),
-        ("mean", [5, 2, 5, 5, 8, 5])("season", [8, 2, 8, 2, 8, 2]),
+        ("mean", [5, 2, 5, 5, 8, 5]),
+        ("season", [8, 2, 8, 2, 8, 2]),
     ],
 )
 def test_filling(fill, expected):

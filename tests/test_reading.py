@@ -101,6 +101,7 @@ def test_what_is_assumed_is_said(read, case, note):
         ("t,a\n1,2\n2,3\n2,5\n", "Rows 3 and 4.*duplicates=", {"duplicates": "mean"}, [2, 4]),
         ("t,a\n1,2\n1,1\n2,3\n2,\n", "duplicates=", {"duplicates": "sum"}, [3, np.nan]),
         ("t;a\n1;1.234\n2;5\n", "'1.234' \\(row 2.*decimal=", {"decimal": ","}, [1234, 5]),
+        ("t\ta\n1\t1.200\n2\t980\n", "decimal=", {"decimal": ","}, [1200, 980]),
         ("t\ta\n1\t1,234\n2\t5\n", "decimal=", {"decimal": ","}, [1.234, 5]),
         ("Date,a\n1/2/1990,1\n1/4/1990,2\n", "dayfirst=", {"dayfirst": True}, [1, 2]),
         (

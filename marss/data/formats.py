@@ -251,12 +251,22 @@ def _xlsx(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
 
 def _xls(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
     try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="xlrd"
-        )
+        import xlrd
     except ImportError:
         raise _needs("xls", name, "an old Excel file") from None
-    return {title: list(enumerate(sheet.to_numpy().tolist(), 1)) for title, sheet in sheets.items()}
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:  # pandas would make #DIV/0! a gap, and say nothing
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    return {
+        sheet.name: [(at, list(map(value, row))) for at, row in enumerate(sheet.get_rows(), 1)]
+        for sheet in book.sheets()
+    }
 
 
 def open_netcdf(content: bytes, name: str, **options: Any) -> xr.Dataset:

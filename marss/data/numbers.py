@@ -114,9 +114,18 @@ def decimal_mark(
         if unclear is None:
             return "."
     assert unclear is not None
-    if "." in unclear[0] and separator != ";":
-        return "."
-    if separator == ",":
+    if "." in unclear[0] and separator not in (";", None):
+        # Three decimals throughout is a common format; 1.200 beside 980 is more likely a count.
+        whole_too = any(str(cell).isdecimal() for cell in used[unclear[2]])
+        if separator == "," and not whole_too:
+            return "."
+        if separator == "," or not whole_too:
+            notes.append(
+                f"Read the point in {unclear[0]!r} (row {unclear[1]}) as a decimal point. If it "
+                "marks thousands, say so with decimal=','."
+            )
+            return "."
+    elif separator == ",":
         notes.append(_thousands(unclear, "."))
         return "."
     raise DataError(
