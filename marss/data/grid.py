@@ -127,7 +127,7 @@ def refuse_size(ordered: pd.Index, size: int, step: str, what: str) -> None:
 
 
 def _ticks(times: pd.Index, what: str) -> _Ticks:
-    values = times.to_numpy()
+    values = np.asarray(times.values)  # to_numpy is slow for dates
     if values.dtype.kind in "iu":
         return _Ticks(values.astype(np.int64, copy=False), "whole")
     if values.dtype.kind == "f":
@@ -227,8 +227,10 @@ def _irregular(ordered: pd.Index, what: str) -> DataError:
     freq = next((name for name, days in FREQUENCIES.items() if usual <= 1.35 * days), "year")
     if freq == "fortnight":
         freq = "month" if np.median(gaps) < 12 else freq
+    in_memory = " A table in memory has .resample(...).mean()." * (what in ("y", "c", "d"))
     return DataError(
         f"The dates in {what} are irregular ({gaps.min():.3g} to {gaps.max():.4g} days apart, "
         f"typically {np.median(gaps):.3g}), and the model counts equal steps. Average them into "
         f'steps with marss.read(..., freq="{freq}"); the choices are {", ".join(FREQUENCIES)}.'
+        + in_memory
     )

@@ -30,8 +30,10 @@ _QUALIFIERS = re.compile(
 
 def fold(text: str) -> str:
     """Text without accents, letter case or stray spaces, for comparing names."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return " ".join(plain.casefold().split())
+    if not text.isascii():
+        parts = unicodedata.normalize("NFKD", text)
+        text = "".join(c for c in parts if not unicodedata.combining(c))
+    return " ".join(text.casefold().split())
 
 
 @lru_cache(maxsize=4096)

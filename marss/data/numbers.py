@@ -43,6 +43,8 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?", re.A)
 
 
+_OTHER = {".": ",", ",": "."}
+_SIMPLE = {mark: re.compile(rf"-?\d+(?:[{mark}]\d+)?", re.A) for mark in ".,"}
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -91,7 +93,10 @@ def decimal_mark(
             if column.dtype.kind in "fiuM":
                 continue
             for row, cell in column.drop_duplicates().items():
-                if isinstance(cell, str) and ("," in cell or "." in cell):
+                if not isinstance(cell, str) or cell.count(".") + cell.count(",") == 0:
+                    continue
+                # One more cell with only the mark already shown can change nothing.
+                if not any(cell.count(m) == 1 and _OTHER[m] not in cell for m in proof):
                     text = _plain(cell).lstrip("<≤ ")
                     marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
                     if len(marks) == 1:
@@ -137,7 +142,7 @@ def decimal_mark(
 
 def _thousands(where: tuple[str, Any, Any], mark: str) -> str:
     cell, row, _ = where
-    other = "," if mark == "." else "."
+    other = _OTHER[mark]
     return (
         f"Read {cell!r} (row {row}) as {cell.replace(other, '')}. If {other!r} marks decimals, "
         f"say so with decimal={other!r}."
@@ -170,8 +175,9 @@ class NumberReader:
             values = column.to_numpy(float, na_value=np.nan, copy=True)
         else:
             values = self._cells(column)
-        codes = [to_number(code, self.decimal) or to_number(code, ".") for code in self.missing]
-        values[np.isin(values, [code for code in codes if code is not None])] = np.nan
+        for code in self.missing:
+            number = to_number(code, ".")
+            values[values == (to_number(code, self.decimal) if number is None else number)] = np.nan
         if np.isinf(values).any():
             at = int(np.argmax(np.isinf(values)))
             raise self._error(column, at, "is infinite. Correct it, or leave the cell blank.")
@@ -181,7 +187,11 @@ class NumberReader:
         words = {str(code).strip().lower() for code in self.missing}
         values, limits = np.empty(len(column)), 0
         known: dict[Any, float | None] = {}
+        simple = _SIMPLE[self.decimal].fullmatch
         for at, cell in enumerate(column.tolist()):
+            if isinstance(cell, str) and simple(cell):
+                values[at] = float(cell.replace(",", "."))
+                continue
             key = cell if isinstance(cell, str) else (type(cell), cell)
             if key not in known:
                 absent = is_missing(cell) or str(cell).lower() in words

@@ -170,7 +170,7 @@ def covariate_rows(
     if ours is not None and theirs is not None and theirs.is_unique:
         # Both were cut from tables with row numbers, so equal numbers mean the same row. A y
         # numbered from 0 may be any table, so there the lengths have to agree.
-        if theirs.equals(ours):
+        if theirs is ours or theirs.equals(ours):
             return _by_position(rows, y, what, len(span), lead)
         if (len(ours) == size or not _from_zero(ours)) and ours.isin(theirs).all():
             if y_is_numbered:
@@ -180,7 +180,7 @@ def covariate_rows(
     y_unlabelled = not y._labelled or (y_is_numbered and _from_zero(y.time) and theirs is None)
     if times is None or unlabelled or y_unlabelled:
         return _by_position(rows, y, what, len(span), lead)
-    return rows if times.equals(span) else _by_time(times, span, y.step, what)
+    return rows if times is span or times.equals(span) else _by_time(times, span, y.step, what)
 
 
 def _from_zero(index: pd.Index) -> bool:

@@ -68,7 +68,7 @@ def clean_index(index: pd.Index, what: str) -> pd.Index:
             local = index.tz_localize(None)
             index = local if len(set(local.time)) == 1 else index.tz_convert(None)
         if index.unit != "ns":
-            values = index.to_numpy()
+            values = index.values
             far = values[np.abs(values.view(np.int64)).argmax()].astype("datetime64[D]")
             if abs(int(far.view(np.int64))) > 106_000:
                 raise _out_of_range(str(far), what)
