@@ -134,6 +134,9 @@ def _ticks(times: pd.Index, what: str) -> _Ticks:
         return _decimal_ticks(values, what)
     if values.dtype.kind == "M":
         nanoseconds = values.view(np.int64) * _NANOSECONDS[np.datetime_data(values.dtype)[0]]
+        first = int(_MONTH_STARTS.searchsorted(nanoseconds[0]))
+        if nanoseconds.tobytes() == _MONTH_STARTS[first : first + len(values)].tobytes():
+            return _Ticks(np.arange(first, first + len(values)), "month")  # the usual case
         months = _MONTH_STARTS.searchsorted(nanoseconds, "right") - 1
         day, clock = np.divmod(nanoseconds - _MONTH_STARTS[months], DAY)
         if (clock == clock[0]).all():

@@ -30,7 +30,7 @@ class Unpacked(NamedTuple):
 def unpack(data: Any, what: str, *, covariates: bool = False) -> Unpacked:
     """Copy out a DataArray, Dataset, DataFrame, Series, mapping or array as (time, series)."""
     if isinstance(data, xr.Dataset):
-        data = _dataset_as_array(data, what)
+        return _from_dataset(data, what)
     if isinstance(data, xr.DataArray):
         return _from_xarray(data, what)
     if isinstance(data, pd.Series):
@@ -81,22 +81,26 @@ def time_dimension(data: xr.DataArray | xr.Dataset) -> Any:
     return next((d for d in dims if d not in ("series", "species", "state", "covariate")), dims[0])
 
 
-def _dataset_as_array(data: xr.Dataset, what: str) -> xr.DataArray:
-    variables = list(data.data_vars.values())
-    if len(variables) == 1 and variables[0].ndim > 1:
-        return variables[0].assign_attrs(data.attrs)
+def _from_dataset(data: xr.Dataset, what: str) -> Unpacked:
+    variables = {name: data.variables[name] for name in data.data_vars}
+    if len(variables) == 1 and (only := data[next(iter(variables))]).ndim > 1:
+        return _from_xarray(only.assign_attrs(data.attrs), what)
     if not variables or not data.dims:
         raise DataError(f"{what} holds no series.")
     time = time_dimension(data)
-    for variable in variables:
+    for name, variable in variables.items():
         if variable.dims != (time,):
             raise DataError(
                 f"Each variable of the Dataset {what} must run along {time!r} alone, but "
-                f"{variable.name!r} has dimensions {variable.dims}. Select the variables to use."
+                f"{name!r} has dimensions {variable.dims}. Select the variables to use."
             )
         if variable.dtype.kind not in "fiubO":
-            raise DataError(f"Variable {variable.name!r} of {what} is not numbers. Leave it out.")
-    return data.to_dataarray("series")
+            raise DataError(f"Variable {name!r} of {what} is not numbers. Leave it out.")
+    array = np.column_stack([variable.values for variable in variables.values()])
+    names, indexes = _names(list(variables), what), data.xindexes
+    labelled = time in indexes and len(array)
+    times = clean_index(indexes[time].to_pandas_index(), what) if labelled else None
+    return Unpacked(_floats(array, times, names, what), times, names, data.attrs)
 
 
 def _from_xarray(data: xr.DataArray, what: str) -> Unpacked:
