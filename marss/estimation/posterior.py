@@ -1,0 +1,157 @@
+"""The posterior of a state-space model: its mode, a variational Gaussian, then corrected draws."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from marss.errors import ModelError
+from marss.estimation.annealing import Particles
+from marss.estimation.engine import Engine
+from marss.estimation.importance import Weights, k_limit, resample, smooth_weights
+from marss.estimation.joint import Joint
+from marss.estimation.mode import Gaussian, climb
+from marss.estimation.priors import Priors
+from marss.estimation.problem import Problem
+from marss.estimation.variational import maximise_bound
+
+MOST_PARAMETERS = 1000
+FIRST_ANNEALING = 15
+
+
+class Mode(NamedTuple):
+    """A peak of the posterior density of log sds, atanh correlations and the other parameters."""
+
+    theta: np.ndarray
+    laplace: Gaussian
+    height: float
+    converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        """The peak's height times its width."""
+        return self.height + float(np.linalg.slogdet(self.laplace.factor)[1])
+
+
+class Sample(NamedTuple):
+    """Equally weighted draws of θ, and what is known of how good they are."""
+
+    theta: np.ndarray
+    k: float
+    effective: float
+    steps: int  # of annealing
+    trace: np.ndarray  # of the lower bound
+    missed_mode: bool  # whether another peak of some weight lies outside the draws
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the weights can be trusted to have corrected the approximation."""
+        n = len(self.theta)
+        return bool(self.k <= k_limit(n) and self.effective >= min(0.2 * n, 200))
+
+
+def find_modes(problem: Problem, priors: Priors, theta: np.ndarray) -> list[Mode]:
+    """Climb from the maximum likelihood θ, and from a neutral B and variances; highest first.
+
+    The second start matters because a maximum at a zero variance can be a minor peak.
+    """
+    if len(theta) > MOST_PARAMETERS:
+        raise ModelError(
+            f"This model has {len(theta)} parameters, and a Bayesian fit takes at most "
+            f"{MOST_PARAMETERS}. Use fewer series, or fix more cells of B."
+        )
+    joint = Joint(Engine(problem), priors)
+    scale = np.sqrt(priors.sd[joint.variances])
+    neutral, B = theta.copy(), problem.model.slices["B"]
+    neutral[B], neutral[joint.correlations] = priors.mean[B], 0.0
+    neutral[joint.variances] = joint.floor + scale**2 / 4
+    modes = []
+    for start in (theta, neutral):
+        u = _inside(joint, start, scale)
+        if u is not None:
+            axes = 0.05 * np.diag(np.where(priors.normal, priors.sd, 1.0))
+            path, converged = climb(joint, u, axes, max_steps=100)
+            top = path[-1].mean[None]
+            modes.append(Mode(joint.theta(top)[0], path[-1], joint(top)[0][0], converged))
+    if not modes:
+        raise ModelError(
+            "The posterior cannot be evaluated near the fit's estimates. Deal with fit.warnings "
+            "first, and check that the priors are in the data's units."
+        )
+    return sorted(modes, key=lambda mode: -mode.height)
+
+
+def _inside(joint: Joint, theta: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
+    """A point near θ that is clear of every boundary, if the density is finite there."""
+    sd = np.sqrt(np.maximum(theta[joint.variances] - joint.floor, 0))
+    for lift in (1.02, 1.0):
+        u = joint.near(theta, np.where(sd < 1e-3 * scale, 0.05 * scale, lift * sd), 0.98)
+        if np.isfinite(joint(u[None])[0][0]):
+            return u
+    return None
+
+
+def draw(
+    problem: Problem,
+    priors: Priors,
+    modes: list[Mode],
+    n: int,
+    rng: np.random.Generator,
+    steps: int | None = None,
+) -> Sample:
+    """Fit a Gaussian at the weightiest mode, and correct n draws from it by importance sampling.
+
+    Unless `steps` is given, annealing is used, and then lengthened, only where the weights ask.
+    """
+    main, *others = sorted(modes, key=lambda mode: (not mode.converged, -mode.log_mass))
+    logged = Joint(Engine(problem), priors)
+    joint, start = logged.straightened(main.laplace)
+    # The weights correct q, so a rough optimum will do.
+    q, trace, _ = maximise_bound(
+        joint, start, rng, n_samples=32, window=8, patience=2, momentum=0.0, growth=1, max_iter=160
+    )
+
+    def attempt(size: int, length: int) -> tuple[Particles, Weights, float]:
+        particles = Particles(joint, q, size, rng)
+        if len(particles.z) < size:
+            raise ModelError(
+                "Almost no draw from the approximation is a valid model. Deal with fit.warnings "
+                "first; simpler forms of Q and R, or tighter priors, may help."
+            )
+        log_weights = particles.anneal(length)
+        low, high = np.quantile(log_weights, [0.16, 0.84])
+        return particles, smooth_weights(log_weights), (high - low) ** 2 / 4
+
+    def enough(weights: Weights, share: float) -> bool:
+        return weights.k <= k_limit(n) and weights.effective >= share * n
+
+    automatic, steps = steps is None, steps or 0
+    particles, weights, spread = attempt(n if steps else 2 * n, steps)
+    if automatic and not enough(weights, 0.6):
+        steps = FIRST_ANNEALING
+        particles, weights, spread = attempt(n, steps)
+        if not enough(weights, 0.2):
+            # The variance of the log weights falls as 1 / steps, and about 0.5 is wanted.
+            steps = int(steps * np.clip(2 * spread, 3, 10))
+            particles, weights, spread = attempt(n, steps)
+
+    particles.keep(resample(weights.values, n, rng))
+    # Resampling repeats draws; moves under the posterior itself part them again.
+    for _ in range(-(-steps // (5 if enough(weights, 0.2) else 2))):
+        particles.move(1.0)
+    theta = joint.theta(particles.points)
+    rivals = [m for m in others if m.converged and m.log_mass > main.log_mass - 3]
+    missed = any(_lies_outside(mode.theta, theta) for mode in rivals if not _same(mode, main))
+    return Sample(theta, weights.k, min(weights.effective, n), steps, trace, missed)
+
+
+def _same(a: Mode, b: Mode) -> bool:
+    return bool(
+        np.abs(np.linalg.solve(b.laplace.factor, a.laplace.mean - b.laplace.mean)).max() < 1
+    )
+
+
+def _lies_outside(point: np.ndarray, draws: np.ndarray) -> bool:
+    low, high = np.quantile(draws, [0.002, 0.998], axis=0)
+    return bool(((point < low) | (point > high)).any())
