@@ -93,6 +93,14 @@ def test_lags_least_squares_and_the_search(result):
     assert got["params"]["B"][0][2] == 0 and len(pd.read_csv("web/links.csv")) == 9
 
 
+def test_series_are_left_out_by_name_or_for_never_being_found(result):
+    long = pd.read_csv(FISH).assign(Eel=0).melt("Year", var_name="species")
+    long.to_csv("long.csv", index=False)
+    got = result("long.csv", "--series species --exclude perch --log")
+    assert got["series"] == ["Roach", "Pike"] and any("'Eel'" in w for w in got["warnings"])
+    assert got["loglik"] == marss.fit(logs(FISH, columns=["Roach", "Pike"])).loglik
+
+
 def test_tables_keep_names_as_text(run):
     Path("fish.csv").write_text(FISH.read_text().replace("Pike", "=Pike()"))
     status, out, _ = run("fish.csv", "--log --out a/b --save a/b/fit.nc")
@@ -157,7 +165,11 @@ def test_west_long_lake(result, shared):
     [
         ("lake_washington", "--columns Diatoms,Cyclops --covariates Temp,TP,pH --fill linear", 396),
         ("l4_plankton", "--freq month --columns diatom,calanoid.sm --season", 252),
-        ("north_pacific_salmon", "--series region --where species=pink --where region=ci,kod", 64),
+        (
+            "north_pacific_salmon",
+            "--series region --where species=pink --where region=ci,kod,korea",
+            64,
+        ),
         ("gray_whales", "", 46),
     ],
 )

@@ -10,13 +10,13 @@ from typing import Any
 import xarray as xr
 
 from marss.cli.wording import as_flags
-from marss.data.choosing import matches
+from marss.data.choosing import find, matches, some
 from marss.data.covariates import covariates
 from marss.data.formats import read_bytes
 from marss.data.preparing import prepare
 from marss.data.reading import read
 from marss.data.table import add_notes
-from marss.errors import DataError, ModelError
+from marss.errors import DataError, DataWarning, ModelError, warn
 
 _CONVENTIONS = ("freq", "end", "missing", "below", "duplicates", "dayfirst")
 _OF_ONE_FILE = ("time", "series", "value", "sheet", "decimal", "encoding")
@@ -58,6 +58,8 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
     d = measured(args.d_covariates, None) if args.d_covariates else None
     if not args.covariate_file:
         y = _without(y, [*(args.covariates or ()), *(args.d_covariates or ())], bool(args.columns))
+    if not args.columns:
+        y = _present(y, args)
     zeros = "missing" if args.zeros is None else args.zeros
     if args.log or args.center or args.season:
         y = prepare(y, args.log, zeros, args.center, season=args.season, period=args.period)
@@ -90,6 +92,22 @@ def _without(y: xr.DataArray, wanted: list[str], chosen: bool) -> xr.DataArray:
     if set(both) == set(names):
         raise DataError("Every series is a covariate, so none is left to fit.")
     return y.sel(series=[name for name in names if name not in both])
+
+
+def _present(y: xr.DataArray, args: Namespace) -> xr.DataArray:
+    """Without the series excluded, or those of a long table where the species was never found."""
+    names = y["series"].values.tolist()
+    out = [find(word, names, "--exclude", "the series") for word in args.exclude or ()]
+    if args.series:
+        found = (y.fillna(0) != 0).any("time").values
+        if absent := [n for n, seen in zip(names, found, strict=True) if not seen and n not in out]:
+            note = f"Left out {some(absent)}: every value is zero or missing."
+            add_notes(y.attrs, [note])
+            warn(note, DataWarning)
+            out += absent
+    if set(out) == set(names):
+        raise DataError("No series is left to fit: each is excluded, or has no value but zero.")
+    return y.sel(series=[name for name in names if name not in out])
 
 
 def _prepared(

@@ -88,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("choosing the data").add_argument
     add("--time", metavar="COL", help="the time column, or several: Year,Month")
     add("--columns", **names, help="the series to fit (default: all columns of numbers)")
+    add("--exclude", **names, help="series to leave out")
     add("--series", **names, help="in a long table, the column that names the series")
     add("--value", metavar="COL", help="in a long table, the column of values")
     add(
@@ -178,6 +179,7 @@ _NEEDS = {
     **dict.fromkeys(("fill", "log_covariates", "center_covariates"), _MEASURED),
 }
 _EXCLUDES = {
+    "columns": ("exclude",),
     "dfa": ("select", "lags", "model", "method"),
     "select": ("restarts", "max_iter"),
 }

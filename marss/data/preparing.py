@@ -150,7 +150,10 @@ def _log(table: Table, zeros: Any, add: float, notes: list[str]) -> np.ndarray:
         values[zero] = np.nan
         for column in np.flatnonzero(zero.any(axis=0)):
             if np.isnan(values[:, column]).all():
-                raise DataError(f"Series {table.names[column]!r} has only zeros. Leave it out.")
+                raise DataError(
+                    f"Series {table.names[column]!r} has only zeros, which have no log. Leave "
+                    "it out."
+                )
             if zeros == "half":
                 values[zero[:, column], column] = np.nanmin(values[:, column]) / 2
     if zero.any():
