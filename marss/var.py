@@ -265,6 +265,12 @@ class VarFit(DynamicsMethods):
             parts.append(f"{title}\n{plain.to_string(float_format='{:.4g}'.format)}")
         return "\n\n".join([*parts, *(f"Note: {note}" for note in self.warnings)])
 
+    def save(self, path: Any) -> None:
+        """Write the data and the fit to one netCDF file, which `marss.load` reads."""
+        from marss.storage import save
+
+        save(self, path)
+
     def __repr__(self) -> str:
         return self.summary()
 

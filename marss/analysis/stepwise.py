@@ -132,7 +132,7 @@ class Search:
             best = self._best()
             self._fit([(best.web, [self.starts.lifted(best.theta)], True)])
             if self._best() is best:
-                self._try(best, lambda _, web=best.web: [switched(web, k) for k in range(len(web))])
+                self._try(best, neighbours=True)
             if self._best() is best:
                 return self._ranking(keep)
             self._descend(self._best())
@@ -160,10 +160,8 @@ class Search:
                 found.append(self.known[result.web.tobytes()])
         return found
 
-    def _try(
-        self, current: Candidate, choose: Callable[[Quadratic], list[np.ndarray]]
-    ) -> list[Candidate]:
-        """Fit the webs that `choose` picks, each from the better of two warm starts."""
+    def _try(self, current: Candidate, *, neighbours: bool = False) -> list[Candidate]:
+        """Fit the promising webs, or all those one link away, from the better of two starts."""
         if not len(self.links):
             return []
         engine, model = Engine(self.problem), self.problem.model
@@ -172,8 +170,13 @@ class Search:
         guess = Quadratic(
             current.theta, gradient, _information(engine, current), self.links, others
         )
+        if neighbours:
+            webs = [switched(current.web, k) for k in range(len(self.links))]
+        else:
+            cost = np.where(np.isfinite(self.cost), self.cost, 1e9 * np.arange(len(self.cost)))
+            webs = guess.proposals(current.web, cost, self.signs[self.links], _MOVES)
         lifted, tasks = self.starts.lifted(current.theta), []
-        for web in {web.tobytes(): web for web in choose(guess)}.values():
+        for web in {web.tobytes(): web for web in webs}.values():
             theta = guess.estimates(web)
             for letter in COVARIANCES:  # a straight step could leave them invalid
                 theta[model.slices[letter]] = lifted[model.slices[letter]]
@@ -181,13 +184,8 @@ class Search:
         return self._fit(tasks)
 
     def _descend(self, current: Candidate) -> None:
-        cost = np.where(np.isfinite(self.cost), self.cost, 1e9 * np.arange(len(self.cost)))
-
-        def promising(guess: Quadratic) -> list[np.ndarray]:
-            return guess.proposals(current.web, cost, self.signs[self.links], _MOVES)
-
         while True:
-            best = min([current, *self._try(current, promising)], key=self._rank)
+            best = min([current, *self._try(current)], key=self._rank)
             if best is current:
                 return
             current = best
