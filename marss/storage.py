@@ -18,6 +18,7 @@ from marss.estimation import least_squares
 from marss.estimation.engine import Engine
 from marss.estimation.maximise import Solution
 from marss.estimation.setup import problem_for
+from marss.factors import FactorFit
 from marss.model.spec import Model
 from marss.results import Fit
 from marss.var import VarFit
@@ -42,6 +43,8 @@ def save(fit: Fit | VarFit, path: str | os.PathLike[str]) -> None:
         solution, names = fit._solution, list(fit._problem.model.names)
         record |= {"kind": "state space", "model": fit.model.to_dict(), "parameters": names}
         record |= {key: getattr(solution, key) for key in (*_SCALARS, "boundary", "unidentified")}
+        if isinstance(fit, FactorFit):
+            record |= {"kind": "factors", "rotation": fit.rotation}
         dataset["estimate"] = xr.DataArray(solution.theta, {"parameter": names}, "parameter")
         dataset["history"] = "iteration", solution.history
         dataset["maxima"] = "start", solution.maxima
@@ -115,7 +118,10 @@ def _state_space(
         unidentified=None if unknown is None else np.array(unknown, dtype=bool)[order],
         **{key: record[key] for key in _SCALARS},
     )
-    return Fit(model, y, c, d, solution, problem), Engine(problem).loglik(solution.theta)
+    fit = (FactorFit if record["kind"] == "factors" else Fit)(model, y, c, d, solution, problem)
+    if isinstance(fit, FactorFit):
+        fit.rotation = record["rotation"]
+    return fit, Engine(problem).loglik(solution.theta)
 
 
 def _least_squares(
@@ -128,4 +134,8 @@ def _least_squares(
     return fit, fit.loglik
 
 
-_BUILDERS: dict[str, Any] = {"state space": _state_space, "least squares": _least_squares}
+_BUILDERS: dict[str, Any] = {
+    "state space": _state_space,
+    "factors": _state_space,
+    "least squares": _least_squares,
+}

@@ -93,6 +93,14 @@ def test_lags_least_squares_and_the_search(result):
     assert got["params"]["B"][0][2] == 0 and len(pd.read_csv("web/links.csv")) == 9
 
 
+def test_factors(result):
+    got = result(PLANKTON, "--log --start 2012 --dfa 2 --trend --out dfa")
+    y = logs(PLANKTON, start=2012)
+    fit = marss.dfa(y, 2, d=marss.covariates(y, trend=True))
+    assert got["loadings"] == fit.loadings.values.tolist() and got["stability"] is None
+    assert_allclose(pd.read_csv("dfa/loadings.csv", index_col=0), fit.loadings)
+
+
 def test_series_are_left_out_by_name_or_for_never_being_found(result):
     long = pd.read_csv(FISH).assign(Eel=0).melt("Year", var_name="species")
     long.to_csv("long.csv", index=False)

@@ -37,6 +37,9 @@ FITS = {
     "odd names": lambda: marss.fit(pd.DataFrame(FISH.values, HOURS, NAMES)),
     "varying": lambda: marss.fit(FISH[:, :1], Model(Z=DRIFTING)),
     "all fixed": lambda: marss.fit(FISH[:, :1], Model(B=[[0.5]], Q=[[1]], R=[[1]], A=[8])),
+    "factors": lambda: marss.dfa(PLANKTON, 2, d=WEATHER),
+    "factors, not rotated": lambda: marss.dfa(PLANKTON, 2, rotation=None),
+    "applied": lambda: marss.fit(FISH[:50]).apply(FISH[50:], start="continue"),
     "least squares": lambda: marss.fit_var(PLANKTON, 2, WEATHER, forbidden=[("Algae", "Daphnia")]),
     "no lags": lambda: marss.fit_var(FISH, 0, Q="diagonal and unequal"),
     "search": lambda: marss.select_interactions(FISH, method="least-squares").best,
@@ -57,8 +60,22 @@ def test_round_trip(tmp_path, make):
         xr.testing.assert_identical(loaded.y, fit.y)
         xr.testing.assert_identical(loaded.history, fit.history)
         xr.testing.assert_identical(*(f.impute(original_units=True) for f in (loaded, fit)))
+    if isinstance(fit, marss.FactorFit):
+        xr.testing.assert_identical(loaded.loadings, fit.loadings)
     save(loaded, tmp_path / "again.nc")
     assert (tmp_path / "again.nc").read_bytes() == (tmp_path / "fit.nc").read_bytes()
+
+
+def test_a_loaded_fit_goes_on_working(tmp_path):
+    fit = marss.fit(PLANKTON, c=WEATHER)
+    fit.save(tmp_path / "fit.nc")
+    loaded = marss.load(tmp_path / "fit.nc")
+    for use in (
+        lambda f: f.forecast(14, c=WEATHER, original_units=True),
+        lambda f: f.residuals(),
+        lambda f: f.draws(3, seed=1),
+    ):
+        xr.testing.assert_identical(use(loaded), use(fit))
 
 
 def test_a_version_1_file_still_loads():
