@@ -79,10 +79,12 @@ class PredictionMethods:
         level: float = 0.95,
         original_units: bool = False,
         matrices: Any = None,
+        bootstrap: Any = None,
     ) -> xr.Dataset:
         """Run x = B x + U + C c and P = B P B' + Q on from the last step of the data.
 
-        The intervals take the estimates as known, so they are too narrow in a short series.
+        Without `bootstrap` the intervals take the estimates as known, and are too narrow in a
+        short series.
 
         Parameters
         ----------
@@ -100,33 +102,36 @@ class PredictionMethods:
             Matrices for the steps ahead, by letter; needed for each that changes with time. Each
             is written as in a `Model`, with numbers or the names of estimated parameters, for one
             step or for all; "last" holds the value at the last step of the data.
+        bootstrap : Bootstrap, optional
+            This fit's. Adds to the variance how far the forecast moves among its replicates.
 
         Returns
         -------
         xarray.Dataset
             `estimate`, `se`, `lower` and `upper` over (time, series) or (time, state).
         """
-        from marss.analysis.forecasting import INTERVALS, forecast_moments
+        from marss.analysis.forecasting import INTERVALS, estimation_variance, forecast_moments
 
-        interval = arguments.choice(interval, INTERVALS, "interval")
-        of = arguments.choice(of, ("series", "states"), "of")
-        future, smoothed = self._future(steps, c, d, matrices), self._smoothed
-        ahead, names = future.steps(self._solution.theta), self._problem.model.states
-        x, x_variance, y, variance = forecast_moments(
-            ahead, smoothed.filtered[-1], smoothed.filtered_cov[-1]
+        target, level = (
+            arguments.choice(interval, INTERVALS, "interval"),
+            arguments.probability(level),
         )
-        if of == "states":
+        dim, names = "series", self._y.names
+        if arguments.choice(of, ("series", "states"), "of") == "states":
+            target, dim, names = "states", "state", self._problem.model.states
             if original_units:
                 raise ModelError(
                     'The states have no original units. Use of="series" with '
                     'interval="confidence", which is the series without observation error.'
                 )
-            m = len(names)
-            return with_interval(x[:, :m], x_variance[:, :m], future.time, "state", names, level)
-        if interval == "prediction":
-            variance = variance + np.diagonal(ahead.R, axis1=1, axis2=2)
-        result = with_interval(y, variance, future.time, "series", self._y.names, level)
-        result.attrs["interval"] = interval
+        future, thetas = self._future(steps, c, d, matrices), self._replicates(bootstrap)
+        ahead = future.steps(self._solution.theta)
+        mean, variance = forecast_moments(ahead, self._smoothed, target)
+        if thetas is not None:
+            variance += estimation_variance(self._problem, future, target, mean, thetas)
+        size = len(names)
+        result = with_interval(mean[:, :size], variance[:, :size], future.time, dim, names, level)
+        result.attrs["interval"] = "confidence" if dim == "state" else target
         return to_original_units(self._y, result) if original_units else result
 
     def apply(
@@ -241,12 +246,13 @@ class PredictionMethods:
         d: Any = None,
         matrices: Any = None,
         original_units: bool = False,
+        bootstrap: Any = None,
         seed: Any = None,
     ) -> xr.Dataset:
         """Draw the states and the missing observations together, given the data.
 
         Each draw is a whole path, so a total, a minimum or a trend computed from each has the
-        right spread. The estimates are taken as known.
+        right spread.
 
         Parameters
         ----------
@@ -255,6 +261,9 @@ class PredictionMethods:
             Carry each path this far beyond the data, with `c`, `d` and `matrices` as in `forecast`.
         original_units : bool
             Undo `marss.prepare` on `y`. The states stay as they are.
+        bootstrap : Bootstrap, optional
+            This fit's. The draws then take their parameters from its replicates in turn, as
+            multiple imputation should; otherwise the estimates are taken as known.
         seed : int or Generator, optional
 
         Returns
@@ -263,24 +272,21 @@ class PredictionMethods:
             `x` over (draw, time, state), and `y` over (draw, time, series), in which observed
             values are kept: each draw of `y` is one data set for multiple imputation.
         """
-        from marss.analysis.draws import Sampler
-        from marss.analysis.parallel import Streams, repeat
+        from marss.analysis.draws import sample
+        from marss.analysis.parallel import Streams
 
-        n, theta = arguments.count(n, "n"), self._solution.theta
-        time, ahead = self._y.time, None
+        n, time, future = arguments.count(n, "n"), self._y.time, None
         if arguments.count(steps, "steps", 0):
             future = self._future(steps, c, d, matrices)
-            time, ahead = time.append(future.time), future.steps(theta)
+            time = time.append(future.time)
         elif any(given is not None for given in (c, d, matrices)):
             raise ModelError("c, d and matrices are for the steps ahead. Give steps too.")
         states, series = self._problem.model.states, self._y.names
-        arguments.require_room(n * len(time) * (len(states) + len(series)), "draws")
-        sampler = Sampler(self._problem, theta, self._smoothed, ahead, Streams(seed))
-        x, y = np.empty((n, len(time), len(states))), np.empty((n, len(time), len(series)))
-        # A draw is too quick for threads to help.
-        for i, drawn in enumerate(repeat(sampler, range(n), executor=1, label="draws")):
-            x[i], y[i] = drawn[0][:, : len(states)], drawn[1]
-        coords = {"draw": np.arange(n), "time": time.rename("time"), "series": list(series)}
+        arguments.require_room(2 * n * len(time) * (len(states) + len(series)), "draws")
+        thetas = self._replicates(bootstrap)
+        thetas = self._solution.theta[None] if thetas is None else thetas
+        x, y = sample(self._problem, thetas, future, n, Streams(seed))
+        coords = {"draw": np.arange(len(y)), "time": time.rename("time"), "series": list(series)}
         result = xr.Dataset({"estimate": (("draw", "time", "series"), y)}, coords)
         result = to_original_units(self._y, result) if original_units else result
         result["x"] = ("draw", "time", "state"), x
@@ -298,6 +304,8 @@ class PredictionMethods:
         d: Any = None,
         matrices: Any = None,
         n: int = 10_000,
+        bootstrap: Any = None,
+        level: float = 0.95,
         seed: Any = None,
     ) -> xr.Dataset:
         """P(Z x + A + D d is below a threshold at some step within a horizon), by simulation.
@@ -324,6 +332,10 @@ class PredictionMethods:
             As in `forecast`.
         n : int
             The number of paths.
+        bootstrap : Bootstrap, optional
+            This fit's. Adds `lower` and `upper`: percentiles of the probability among its
+            replicates, each from a tenth as many paths. In a short series they are far apart.
+        level : float
         seed : int or Generator, optional
 
         Returns
@@ -332,13 +344,24 @@ class PredictionMethods:
             Over (time, series): `probability`, of having been below at any step from the first
             ahead to that one; its `simulation_se`; and `below`, of being below at that very step.
         """
-        from marss.analysis.extinction import quasi_extinction, target_of
+        from marss.analysis.extinction import Risk, target_of
         from marss.analysis.parallel import Streams
 
         target = target_of(self._y, threshold, decline, total, logged)
         future, n = self._future(steps, c, d, matrices), arguments.count(n, "n")
-        theta = self._solution.theta
-        return quasi_extinction(self._problem, theta, future, target, n, Streams(seed))
+        thetas, level = self._replicates(bootstrap), arguments.probability(level)
+        risk = Risk(self._problem, future, target, Streams(seed))
+        result = risk.at(self._solution.theta, n)
+        if thetas is None:
+            return result
+        return result.assign(risk.limits(thetas, max(n // 10, 100), level)).assign_attrs(
+            level=level
+        )
+
+    def _replicates(self, bootstrap: Any) -> np.ndarray | None:
+        from marss.analysis.replicates import replicates_of
+
+        return None if bootstrap is None else replicates_of(bootstrap, self._solution.theta)
 
     def _future(self, steps: Any, c: Any, d: Any, matrices: Any) -> Future:
         from marss.analysis.future import ahead_of

@@ -301,3 +301,20 @@ def test_refits_that_fail_are_reported(fish):
     ]:
         with pytest.raises(marss.ModelError, match=message):
             fit.cross_validate(**options)
+
+
+def test_a_bootstrap_adds_the_uncertainty_of_the_drift(fish):
+    y = 6 + np.cumsum(np.random.default_rng(2).normal(-0.02, 0.2, 31))
+    fit = marss.fit(y, marss.Model(B=1, U="unequal", R=0))
+    boot, Q, h = fit.bootstrap(400, seed=0), fit.params.Q.item(), np.arange(1, 41)
+    drift_variance = Q / 30  # the mean of 30 changes
+    expected = Q * h + drift_variance * h**2
+    np.testing.assert_allclose(fit.forecast(40, bootstrap=boot).se[:, 0] ** 2, expected, rtol=0.12)
+    paths = fit.draws(1200, steps=40, bootstrap=boot, seed=0)
+    assert paths.y[:, -1].var().item() == pytest.approx(expected[-1], rel=0.15)
+    risk = fit.quasi_extinction(40, decline=0.8, logged=True, n=2000, bootstrap=boot, seed=0)
+    last = risk.isel(time=-1, series=0)
+    assert last.lower < last.probability < last.upper and last.upper - last.lower > 0.5
+    for given, message in [(boot, "another fit"), (1000, "result of fit.bootstrap")]:
+        with pytest.raises(marss.ModelError, match=message):
+            fish.forecast(3, bootstrap=given)

@@ -10,9 +10,11 @@ import numpy as np
 
 from marss.analysis.disturbances import Disturbances, Steps, roots, spread_of, times
 from marss.analysis.forecasting import require_finite
+from marss.analysis.future import Future
 from marss.analysis.moments import transpose
-from marss.analysis.parallel import Streams
-from marss.estimation.engine import Smoothed
+from marss.analysis.parallel import Streams, repeat
+from marss.analysis.replicates import at_each
+from marss.estimation.engine import Smoothed, smooth_states
 from marss.estimation.problem import Problem
 
 
@@ -74,3 +76,21 @@ class Sampler:
         later, expected = (part[:, 0] for part in projector.paths(x[-1:], rng))
         noise = times(R_root, rng.standard_normal(expected.shape))
         return np.vstack([x, later]), np.vstack([y, expected + noise])
+
+
+def sample(
+    problem: Problem, thetas: np.ndarray, future: Future | None, n: int, streams: Streams
+) -> tuple[np.ndarray, np.ndarray]:
+    """n draws of the states and of the observations, from each row of `thetas` in turn."""
+    m, thetas = len(problem.model.states), thetas[:n]
+
+    def share(first: int, theta: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        ahead, numbers = future and future.steps(theta), range(first, n, len(thetas))
+        sampler = Sampler(problem, theta, smooth_states(problem, theta), ahead, streams)
+        drawn = repeat(sampler, numbers, executor=1, label="draws")  # too quick for threads
+        return {i: (x[:, :m].copy(), y) for i, (x, y) in zip(numbers, drawn, strict=True)}
+
+    shares = [share(0, thetas[0])] if len(thetas) == 1 else at_each(share, thetas)
+    found = {i: pair for each in shares for i, pair in each.items()}
+    x, y = (np.array([found[i][k] for i in sorted(found)]) for k in (0, 1))
+    return x, y

@@ -20,13 +20,15 @@ from marss.analysis import arguments
 from marss.analysis.disturbances import Steps
 from marss.analysis.draws import Projector, last_states
 from marss.analysis.future import Future
-from marss.analysis.parallel import Streams, repeat
+from marss.analysis.parallel import Streams
+from marss.analysis.replicates import at_each
 from marss.data.table import Table, to_original_units
 from marss.errors import ModelError, warn
 from marss.estimation.engine import smooth_states
 from marss.estimation.problem import Problem
 
 _BATCH = 500_000  # numbers in one batch of paths
+_DIMS = ("time", "series")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -
         )
     if logged not in (None, True, False):
         raise ModelError(f"logged must be True or False, not {logged!r}.")
-    prepared = any(done["log"] for done in json.loads(y.attrs.get("transform", "[]")))
+    prepared = _was_logged(y)
     flag = isinstance(total, bool | np.bool_)
     columns = np.arange(len(y.names)) if flag else arguments.positions(total, y.names, "total")
     summed = bool(total) if flag else True
@@ -96,61 +98,69 @@ def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -
 
 
 @dataclass(frozen=True, eq=False)
-class _Counter:
-    """Counts, for one batch of paths at one θ, those that have fallen and those that are low."""
+class Risk:
+    """The probabilities of one target over some steps ahead, at any θ."""
 
     problem: Problem
     future: Future
     target: Target
     streams: Streams
 
-    def __call__(self, batch: tuple[int, np.ndarray, int]) -> np.ndarray:
-        index, theta, size = batch
-        problem, target, rng = self.problem, self.target, self.streams[index]
-        x = last_states(smooth_states(problem, theta), size, rng)
-        values = {letter: problem.model.value(letter, theta) for letter in problem.model.matrices}
-        past = Steps.of(values, problem.c, problem.d)
-        now = x @ past.Z[-1].T + past.level[-1]
-        paths = np.concatenate([[now], Projector(self.future.steps(theta)).paths(x, rng)[1]])
-        abundance = target.abundance(paths, target.y.time[-1:].append(self.future.time))
-        limit = target.threshold if target.decline is None else (1 - target.decline) * abundance[0]
-        below = abundance < limit
-        fallen = np.concatenate([below[:1], np.logical_or.accumulate(below[1:])])
-        return np.array([fallen.sum(axis=1), below.sum(axis=1)])
+    def at(self, theta: np.ndarray, n: int) -> xr.Dataset:
+        """The result of `Fit.quasi_extinction`, from n paths."""
+        target = self.target
+        fallen, below = self._shares(theta, n, self.streams[0])
+        if low := [name for name, share in zip(target.names, below[0], strict=True) if share > 0.5]:
+            warn(_already_low(target, low))
+        probability = fallen[1:]
+        result = xr.Dataset(
+            {
+                "probability": (_DIMS, probability),
+                "simulation_se": (_DIMS, np.sqrt(probability * (1 - probability) / n)),
+                "below": (_DIMS, below[1:]),
+            },
+            {"time": self.future.time.rename("time"), "series": target.names},
+            {"paths": n},
+        )
+        if target.threshold is None:
+            return result.assign_attrs(decline=target.decline)
+        return result.assign_coords(threshold=("series", target.threshold))
 
+    def limits(self, thetas: np.ndarray, n: int, level: float) -> dict[str, Any]:
+        """Percentiles of the probability over replicates of θ."""
+        each = at_each(lambda i, theta: self._shares(theta, n, self.streams[i + 1])[0, 1:], thetas)
+        lower, upper = np.quantile(list(each), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return {"lower": (_DIMS, lower), "upper": (_DIMS, upper)}
 
-def quasi_extinction(
-    problem: Problem, theta: np.ndarray, future: Future, target: Target, n: int, streams: Streams
-) -> xr.Dataset:
-    """See `Fit.quasi_extinction`."""
-    counter = _Counter(problem, future, target, streams)
-    size = max(1, _BATCH // (len(future.time) * (problem.layout.m + problem.layout.n)))
-    batches = [(i, theta, min(size, n - start)) for i, start in enumerate(range(0, n, size))]
-    fallen, below = sum(repeat(counter, batches, label="batches of paths"), np.zeros(1)) / n
-    already = [name for name, share in zip(target.names, below[0], strict=True) if share > 0.5]
-    if already:
-        warn(_already_low(target, already))
-    dims, probability = ("time", "series"), fallen[1:]
-    result = xr.Dataset(
-        {
-            "probability": (dims, probability),
-            "simulation_se": (dims, np.sqrt(probability * (1 - probability) / n)),
-            "below": (dims, below[1:]),
-        },
-        {"time": future.time.rename("time"), "series": target.names},
-        {"paths": n},
-    )
-    if target.threshold is None:
-        return result.assign_attrs(decline=target.decline)
-    return result.assign_coords(threshold=("series", target.threshold))
+    def _shares(self, theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        """The shares of paths that have fallen, and that are low: (2, now and ahead, result)."""
+        problem, target, model = self.problem, self.target, self.problem.model
+        smoothed, projector = smooth_states(problem, theta), Projector(self.future.steps(theta))
+        past = Steps.of({k: model.value(k, theta) for k in model.matrices}, problem.c, problem.d)
+        time = target.y.time[-1:].append(self.future.time)
+        size = max(1, _BATCH // (len(time) * (problem.layout.m + problem.layout.n)))
+        counts = np.zeros((2, len(time), len(target.names)))
+        for start in range(0, n, size):
+            x = last_states(smoothed, min(size, n - start), rng)
+            paths = np.concatenate(
+                [[x @ past.Z[-1].T + past.level[-1]], projector.paths(x, rng)[1]]
+            )
+            abundance = target.abundance(paths, time)
+            kept = None if target.decline is None else (1 - target.decline) * abundance[0]
+            below = abundance < (target.threshold if kept is None else kept)
+            counts[0, 1:] += np.logical_or.accumulate(below[1:]).sum(axis=1)
+            counts[1] += below.sum(axis=1)
+        return counts / n
 
 
 def _already_low(target: Target, names: list[str]) -> str:
-    text = (
-        f"At the last step, {', '.join(map(repr, names))} is probably below the threshold already."
-    )
+    text = f"Probably below the threshold already, at the last step: {', '.join(map(repr, names))}."
     if target.threshold is None:
         return f"{text} A decline has no meaning for values below zero."
-    if target.exponentiate or '"log": true' in target.y.attrs.get("transform", ""):
+    if target.exponentiate or _was_logged(target.y):
         return f"{text} The threshold is in the original units, before logs."
     return f"{text} If the series are natural logs and the threshold is a count, give logged=True."
+
+
+def _was_logged(y: Table) -> bool:
+    return any(done["log"] for done in json.loads(y.attrs.get("transform", "[]")))

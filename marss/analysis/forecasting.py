@@ -5,24 +5,46 @@ from __future__ import annotations
 import numpy as np
 
 from marss.analysis.disturbances import Steps, variances
+from marss.analysis.future import Future
+from marss.analysis.replicates import at_each
 from marss.errors import ModelError
+from marss.estimation.engine import Smoothed, smooth_states
+from marss.estimation.problem import Problem
 
 INTERVALS = ("prediction", "confidence")
 
 
 def forecast_moments(
-    steps: Steps, mean: np.ndarray, cov: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The means and variances of the states, then of Z x + A + D d, at each step ahead."""
-    x, x_variance = np.empty((2, *steps.drift.shape))
-    y, y_variance = np.empty((2, *steps.level.shape))
+    steps: Steps, smoothed: Smoothed, target: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance at each step ahead, of the "states" or for one of INTERVALS."""
+    mean, cov, moments = smoothed.filtered[-1], smoothed.filtered_cov[-1], []
     with np.errstate(over="ignore", invalid="ignore"):
-        for t, (B, drift, Q, Z, level, _) in enumerate(zip(*steps, strict=True)):
+        for B, drift, Q, Z, level, R in zip(*steps, strict=True):
             mean, cov = B @ mean + drift, B @ cov @ B.T + Q
-            x[t], x_variance[t] = mean, cov.diagonal()
-            y[t], y_variance[t] = Z @ mean + level, variances(Z, cov)
-    require_finite(x, x_variance)
-    return x, x_variance, y, y_variance
+            if target == "states":
+                moments.append((mean, cov.diagonal().copy()))
+            else:
+                noise = R.diagonal() if target == "prediction" else 0.0
+                moments.append((Z @ mean + level, variances(Z, cov) + noise))
+    means, spreads = np.array(moments).swapaxes(0, 1)
+    require_finite(means, spreads)
+    return means, spreads
+
+
+def estimation_variance(
+    problem: Problem, future: Future, target: str, mean: np.ndarray, thetas: np.ndarray
+) -> np.ndarray:
+    """The mean square by which the forecast moves when θ is a replicate's."""
+
+    def square(_: int, theta: np.ndarray) -> np.ndarray:
+        moved = forecast_moments(future.steps(theta), smooth_states(problem, theta), target)[0]
+        return (moved - mean) ** 2
+
+    total, count = np.zeros(mean.shape), 0
+    for term in at_each(square, thetas):
+        total, count = total + term, count + 1
+    return total / count
 
 
 def require_finite(*arrays: np.ndarray) -> None:
