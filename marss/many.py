@@ -92,7 +92,7 @@ def fit_many(
         for data in (y, c, d)
     )
     result = (_fit_tables if separate else _fit_cubes)(request, y, c, d, executor)
-    if not result.chunks:
+    if not sites.is_lazy(result):
         _warn_of_trouble(result)
     return result
 
@@ -213,7 +213,7 @@ class _Counted:
 
 def _fit_tables(request: _Request, y: Any, c: Any, d: Any, executor: Any) -> xr.Dataset:
     if isinstance(y, xr.DataArray | xr.Dataset):
-        if y.chunks:
+        if sites.is_lazy(y):
             raise DataError(
                 "With a y backed by dask, give c and d as xarray objects or DataFrames."
             )

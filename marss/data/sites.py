@@ -86,8 +86,7 @@ def as_cube(
 
     With `y` they are covariates, and the reader lines them up with it.
     """
-    lazy = bool(getattr(data, "chunks", None)) and isinstance(data, xr.DataArray | xr.Dataset)
-    if not lazy and not has_places(data, over):
+    if not is_lazy(data) and not has_places(data, over):
         table = as_table(data) if y is None else as_covariates(data, y, what)
         assert table is not None
         positions = np.arange(table.values.size, dtype=float).reshape(table.values.shape)
@@ -101,7 +100,7 @@ def as_cube(
             "and may have one of series: name any others in over, or select from them."
         )
     if not cube.size or cube.dtype.kind not in "fiub":
-        raise DataError(f"{what} must hold numbers, but has {cube.size} values of {cube.dtype}.")
+        raise DataError(f"{what} must hold numbers, but is {cube.dtype} of shape {cube.shape}.")
     one = cube.isel(dict.fromkeys(places, 0), drop=True)
     one = one.transpose(time_dimension(one), ...)
     numbered = one.copy(data=np.arange(one.size, dtype=float).reshape(one.shape))
@@ -224,6 +223,13 @@ def _covariate_source(data: Any, places: Mapping[Any, Any], over: Dims, what: st
         return as_covariates(parts[key], y, what)
 
     return covariates
+
+
+def is_lazy(data: Any) -> bool:
+    """Whether dask holds any of the values."""
+    if isinstance(data, xr.Dataset):
+        return any(map(is_lazy, data.data_vars.values()))
+    return isinstance(data, xr.DataArray) and data.chunks is not None
 
 
 def is_keyed(data: Any) -> bool:
