@@ -18,6 +18,7 @@ from marss.estimation.engine import Smoothed
 from marss.estimation.problem import Problem
 
 _ROUNDING = 1e-20  # of a variance's largest value over time; below this it is zero
+_MOST_EVENTS = 200  # each costs a pass; beyond this, all that still stand out are flagged at once
 
 
 def residuals(
@@ -135,7 +136,7 @@ def _surprises(filter_: Disturbances, m: int, level: float) -> tuple[np.ndarray,
     flags = np.zeros(scores.shape, bool)
     # Where the data cannot tell them apart, as at the last step, an outlier is the smaller claim.
     favour = np.where(np.arange(n + m) < n, 1.0, 1 - 1e-6)
-    for _ in range(tests):
+    for _ in range(_MOST_EVENTS):
         size = np.nan_to_num(np.abs(_standardized(pull, variance))) * favour
         cell = np.unravel_index(size.argmax(), size.shape)
         if size[cell] <= threshold:
@@ -144,4 +145,5 @@ def _surprises(filter_: Disturbances, m: int, level: float) -> tuple[np.ndarray,
         event = np.zeros((len(pull), n + N.shape[-1]))
         event[cell] = pull[cell] / variance[cell]
         pull = pull - pulls(filter_.respond(event[:, n:], event[:, :n])[1])
-    return scores, flags, threshold
+    left = np.abs(_standardized(pull, variance)) * favour > threshold
+    return scores, flags | left, threshold
