@@ -318,3 +318,14 @@ def test_a_bootstrap_adds_the_uncertainty_of_the_drift(fish):
     for given, message in [(boot, "another fit"), (1000, "result of fit.bootstrap")]:
         with pytest.raises(marss.ModelError, match=message):
             fish.forecast(3, bootstrap=given)
+
+
+def test_new_data_are_centred_as_the_fitted_data_were():
+    logs = marss.prepare(marss.datasets.load("simulated_plankton"))
+    centred = marss.prepare(logs[:60], log=False, season=True, center="zscore")
+    fit = marss.fit(centred, marss.Model(B="diagonal and equal"))
+    applied = fit.apply(logs[7:90])
+    np.testing.assert_allclose(applied.y[:53], centred[7:])
+    seen = logs[7:90].notnull()
+    counts = applied.impute(original_units=True).estimate.where(seen)
+    np.testing.assert_allclose(counts, np.exp(logs[7:90]))

@@ -12,7 +12,8 @@ from marss.analysis import arguments
 from marss.analysis.disturbances import spread_of
 from marss.analysis.future import LETTERS, columns_for, future_at
 from marss.data.grid import show
-from marss.data.table import Table, as_table, future_times
+from marss.data.table import Table, add_notes, as_table, future_times
+from marss.data.transform import samples, season_of
 from marss.errors import DataError, DataWarning, warn
 from marss.estimation.engine import Smoothed
 from marss.model.compiled import Compiled
@@ -41,7 +42,10 @@ def matching(data: Any, y: Table, start: str) -> Table:
             f"The model was fitted to steps of {y.step}, and its matrices do not hold for the "
             f"steps of {new.step} in y. Put y on the same step, with NaN in the gaps."
         )
-    if _recipe(new, y.names) != _recipe(y, y.names):
+    ours, theirs = _recipe(new, y.names), _recipe(y, y.names)
+    if ours and ours == theirs[: len(ours)] and not any(log for log, _ in theirs[len(ours) :]):
+        return _centred_like(new, y)
+    if ours != theirs:
         warn(
             "y does not carry the same transform from marss.prepare as the fitted data. If its "
             "logs, centre or scale differ, the results are wrong: prepare all the data together, "
@@ -49,6 +53,24 @@ def matching(data: Any, y: Table, start: str) -> Table:
             DataWarning,
         )
     return new
+
+
+def _centred_like(new: Table, y: Table) -> Table:
+    """Make the later passes of `prepare` that the fitted data had, such as dfa's z-scores."""
+    passes, values = json.loads(new.attrs["transform"]), new.values
+    later = json.loads(y.attrs["transform"])[len(passes) :]
+    for done in later:
+        each = [done["series"][name] for name in y.names]
+        season, mean, scale = (np.array([s[k] for s in each]) for k in ("season", "mean", "scale"))
+        if done["cycle"]:
+            values = values - season.T[season_of(new.time, done["cycle"])]
+        values = (values - mean) / scale
+        for one, column in zip(each, values.T, strict=True):
+            one["samples"] = samples(column, new.time)
+    attrs = new.attrs | {"transform": json.dumps(passes + later)}
+    if later:
+        add_notes(attrs, ["Centred and scaled as the fitted data were."])
+    return replace(new, values=values, attrs=attrs)
 
 
 def _recipe(table: Table, names: tuple[str, ...]) -> list[Any]:
