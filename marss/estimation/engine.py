@@ -174,12 +174,14 @@ def _system(problem: Problem, states: bool) -> System:
     moments = aligned(ks * f * f + ko * h * h + 1)
     theta, gradient = np.zeros((2, padded(model.n_params)))
     innovation, variance, inverse, u, u_variance = np.zeros((5, J))
+    free_loadings = bool(model.matrices["Z"].names)
     filtered, smoothed = aligned(2, T + 1, w)
     return System(
         m=layout.m,
+        covariates=problem.c.shape[1],
         tinitx=model.tinitx,
         stationary=model.stationary,
-        free_loadings=bool(model.matrices["Z"].names),
+        free_loadings=free_loadings,
         state_regime=state_regime,
         series_regime=series_regime,
         state_inputs=state_inputs,
@@ -197,7 +199,7 @@ def _system(problem: Problem, states: bool) -> System:
         series_moments=moments[ks * f * f : -1].reshape(ko, h, h),
         Ft=aligned(ks, f, w),
         filtered=filtered,
-        filtered_cov=aligned(T + 1, w, w),
+        filtered_cov=aligned(T + 1 if states or free_loadings else 0, w, w),
         carried=aligned(T, w, w),
         gain=aligned(J, w),
         innovation=innovation,
@@ -207,7 +209,7 @@ def _system(problem: Problem, states: bool) -> System:
         r=aligned(T, w),
         u=u,
         u_variance=u_variance,
-        pulled=aligned(J if layout.correlated else 1, w),
+        pulled=aligned(J if layout.correlated else 0, w),
         sums=aligned(3 * ks + ko, w, w),
         predicted=np.zeros((kept, w)),
         predicted_cov=np.zeros((kept, w, w)),

@@ -46,20 +46,22 @@ def evaluate(s: System, level: int) -> float:
     """Make one pass at `s.theta` and return the log-likelihood, or -inf where there is none."""
     s.passes += 1
     s.loglik = -math.inf
+    clear(s.sums)
     if _set_matrices(s):
         s.loglik = run_filter(s, level, prepare_observations(s))
     if level < GRADIENT or s.loglik == -math.inf:
         return s.loglik
     clear(s.score.flat)
     clear(s.precision.flat)
-    clear(s.sums)
     clear(s.obs.loadings_score)
     clear(s.gradient)
     run_smoother(s, level)
     if level >= MOMENTS:
-        clear(s.moments)
-        s.moments[len(s.moments) - 1] = 1.0
-        sum_series_moments(s)
+        clear(s.state_moments)
+        if s.free_loadings or not s.moments[len(s.moments) - 1]:  # else they never change
+            clear(s.series_moments)
+            sum_series_moments(s)
+            s.moments[len(s.moments) - 1] = 1.0
     sum_states(s, level)
     sum_observations(s)
     if s.stationary:

@@ -16,8 +16,7 @@ def copy(out: Pointer, x: Pointer, w: int) -> None:
     """out = x."""
     i = 0
     while i < w:
-        # Adding zero stops the compiler from swapping a short loop for a call to memmove.
-        store(out + i, load(x + i) + splat(0.0))
+        store(out + i, load(x + i))
         i += LANES
 
 
@@ -50,24 +49,49 @@ def clear(x: Floats1) -> None:
         p[i] = 0.0
 
 
-@inline
-def _four_rows(x: Pointer, M: Pointer, stride: int) -> Lanes:
-    upper = splat(x[0]) * load(M) + splat(x[1]) * load(M + stride)
-    return upper + (splat(x[2]) * load(M + 2 * stride) + splat(x[3]) * load(M + 3 * stride))
-
-
-@inline
-def combine(out: Pointer, x: Pointer, M: Pointer, stride: int, w: int) -> None:
-    """out = M'x for a w x w matrix M. `out` must not be `x`."""
+@routine
+def add_rows(
+    out: Pointer,
+    base: Pointer,
+    sign: float,
+    x: Pointer,
+    step: int,
+    M: Pointer,
+    stride: int,
+    w: int,
+    depth: int,
+) -> None:
+    """out = base + sign Σ x[k step] M[k], over the first `depth` rows of M."""
     j = 0
+    while j + 4 * LANES <= w:
+        a = b = c = d = splat(0.0)
+        p, q = x, M + j
+        for _ in range(depth):
+            v = splat(p[0])
+            a, b = a + v * load(q), b + v * load(q + LANES)
+            c, d = c + v * load(q + 2 * LANES), d + v * load(q + 3 * LANES)
+            p, q = p + step, q + stride
+        _put(out + j, base + j, LANES, sign, a, b, c, d)
+        j += 4 * LANES
     while j < w:
-        result = _four_rows(x, M + j, stride)
-        k = LANES
-        while k < w:
-            result = result + _four_rows(x + k, M + (k * stride + j), stride)
-            k += LANES
-        store(out + j, result)
+        a = splat(0.0)
+        for k in range(depth):
+            a = a + splat(x[k * step]) * load(M + (k * stride + j))
+        store(out + j, load(base + j) + splat(sign) * a)
         j += LANES
+
+
+@inline
+def combine(
+    out: Pointer, zeros: Pointer, x: Pointer, M: Pointer, stride: int, w: int, m: int
+) -> None:
+    """out = M'x for a w x w matrix M. `out` must not be `x`."""
+    if w == LANES:
+        upper = splat(x[0]) * load(M) + splat(x[1]) * load(M + stride)
+        lower = splat(x[2]) * load(M + 2 * stride) + splat(x[3]) * load(M + 3 * stride)
+        store(out, upper + lower)
+    else:
+        add_rows(out, zeros, 1.0, x, 1, M, stride, w, m)
 
 
 @inline
@@ -75,11 +99,10 @@ def add_outer(M: Pointer, scale: float, x: Pointer, y: Pointer, w: int) -> None:
     """M += scale x y' for a w x w matrix M."""
     i = 0
     while i < w:
-        a, b = splat(scale * x[i]), splat(scale * x[i + 1])
-        c, d = splat(scale * x[i + 2]), splat(scale * x[i + 3])
+        a, b, c, d = splat(x[i]), splat(x[i + 1]), splat(x[i + 2]), splat(x[i + 3])
         j = 0
         while j < w:
-            p, v = M + (i * w + j), load(y + j)
+            p, v = M + (i * w + j), splat(scale) * load(y + j)
             store(p, load(p) + a * v)
             store(p + w, load(p + w) + b * v)
             store(p + 2 * w, load(p + 2 * w) + c * v)

@@ -28,23 +28,20 @@ def _smooth(s: System, level: int, w: int) -> None:
     steps, regimes, f = len(s.state_regime), len(s.Ft), s.state_inputs.shape[1]
     innovation, inverse = at(s.innovation, 0), at(s.inverse, 0)
     us, u_variance = at(s.u, 0), at(s.u_variance, 0)
-    zeros, r, work = at(s.zeros, 0), at(s.vectors, 0), at(s.vectors, 1)
-    N, NBP, NB, V, P = (
-        at(s.squares, 0),
-        at(s.squares, 1),
-        at(s.squares, 2),
-        at(s.squares, 3),
-        at(s.squares, 4),
-    )
+    zeros, V, P = at(s.zeros, 0), at(s.squares, 4), at(s.squares, 5)
+    N, NBP, NB = at(s.squares, 0), at(s.squares, 1), at(s.squares, 2)
+    r, work, NK = at(s.vectors, 0), at(s.vectors, 1), at(s.vectors, 2)
     loadings, gains, pulled = at(obs.loadings, 0), at(s.gain, 0), at(s.pulled, 0)
     filtered, filtered_cov = at(s.filtered, 0), at(s.filtered_cov, 0)
     carried, smoothed, rs, sums = at(s.carried, 0), at(s.smoothed, 0), at(s.r, 0), at(s.sums, 0)
     F = at(s.matrices.F, 0)
-    tinitx, free_loadings, spacing = s.tinitx, s.free_loadings, w * obs.correlated
+    tinitx, free_loadings, correlated = s.tinitx, s.free_loadings, obs.correlated
+    keep = level == STATES or (level == MOMENTS and free_loadings != 0)
     copy(r, zeros, w)
     copy(N, zeros, ww)
     copy(smoothed + steps * w, filtered + steps * w, w)
-    copy(V, filtered_cov + steps * ww, ww)
+    if keep:
+        copy(V, filtered_cov + steps * ww, ww)
     for t in range(steps - 1, -1, -1):
         x = smoothed + (t + 1) * w
         if level == STATES:
@@ -56,22 +53,27 @@ def _smooth(s: System, level: int, w: int) -> None:
                 add(total, total, 1.0, V, ww)
         for j in range(first[t + 1] - 1, first[t] - 1, -1):
             row = rows[j]
-            z, K, NK, k = loadings + row * w, gains + j * w, pulled + j * spacing, picks[row]
-            combine(NK, K, N, w, w)
+            z, K, k = loadings + row * w, gains + j * w, picks[row]
+            combine(NK, zeros, K, N, w, w, m)
+            if correlated:
+                copy(pulled + j * w, NK, w)
             u = innovation[j] * inverse[j] - dot(K, r, w)
             spread = inverse[j] + dot(K, NK, w)
             us[j], u_variance[j] = u, spread
             add(r, r, u, z, w)
             if free_loadings:  # u E x - K + P N K, with P as it stood after this observation
                 score = at(obs.loadings_score, row)
-                combine(work, NK, P, w, w)
+                combine(work, zeros, NK, P, w, w, m)
                 add(work, work, -1.0, K, w)
                 add(work, work, u, x, w)
                 add(score, score, 1.0, work, w)
                 add_outer(P, s.variance[j], K, K, w)
-            if k >= 0 and w > LANES:
-                for i in range(m):
-                    N[i * w + k] -= NK[i]
+            if k >= 0:
+                if w == LANES:
+                    add_outer(N, -1.0, NK, z, w)
+                else:
+                    for i in range(m):
+                        N[i * w + k] -= NK[i]
                 add(work, NK, -spread, z, w)
                 add(N + k * w, N + k * w, -1.0, work, w)
             else:
@@ -87,21 +89,23 @@ def _smooth(s: System, level: int, w: int) -> None:
         sum_N = sums + 3 * regime * ww
         sum_NBP, sum_V = sum_N + ww, sum_N + 2 * ww
         copy(r_t, r, w)
-        combine(r, r_t, B, f, w)
-        combine(work, r_t, BP, w, w)
+        combine(work, zeros, r, BP, w, w, m)
         add(earlier, filtered + t * w, 1.0, work, w)
         copy(at(s.state_inputs, t), earlier, w)
+        combine(r, zeros, r_t, B, f, w, m)
         add(sum_N, sum_N, 1.0, N, ww)
         multiply(NB, zeros, 1.0, N, w, 1, B, f, w, m, False)
         multiply(NBP, zeros, 1.0, N, w, 1, BP, w, w, m, False)
         multiply(N, zeros, 1.0, B, 1, f, NB, w, w, m, True)
         add(sum_NBP, sum_NBP, 1.0, NBP, ww)
         if level >= MOMENTS:
+            # The filter added P. Symmetry matters here only where it halves the work.
+            multiply(sum_V, sum_V, -1.0, BP, 1, w, NBP, w, w, m, w > LANES)
+        if keep:
             multiply(V, filtered_cov + t * ww, -1.0, BP, 1, w, NBP, w, w, m, True)
-            add(sum_V, sum_V, 1.0, V, ww)
         if level == STATES:
             predicted = at(s.predicted_cov, t)
-            product(at(s.lag_one_cov, t), BP, -1.0, predicted, w, 1, NBP, w, w, w, m, False)
+            multiply(at(s.lag_one_cov, t), BP, -1.0, predicted, w, 1, NBP, w, w, m, False)
     if level == STATES:
         copy(at(s.smoothed_cov, 0), V, ww)
     copy(at(s.score.x0, 0), r, w)
@@ -112,7 +116,7 @@ def _smooth(s: System, level: int, w: int) -> None:
 
 @routine
 def run_smoother(s: System, level: int) -> None:
-    """Run back over a filtered System whose sums are zero."""
+    """Run back over a filtered System."""
     w = s.filtered.shape[1]
     if w == LANES:
         _smooth(s, level, LANES)

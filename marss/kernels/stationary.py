@@ -21,7 +21,7 @@ def _sum_powers(s: System, A: Pointer, x: Pointer, X: Pointer) -> bool:
     w, m, zeros = s.filtered.shape[1], s.m, at(s.zeros, 0)
     work, square = at(s.vectors, 3), at(s.squares, 5)
     for _ in range(_ROUNDS):
-        combine(work, x, A, w, w)
+        combine(work, zeros, x, A, w, w, m)
         add(x, x, 1.0, work, w)
         product(square, zeros, 1.0, X, w, 1, A, w, w, w, m, False)
         product(X, X, 1.0, A, 1, w, square, w, w, w, m, False)

@@ -88,6 +88,7 @@ class System(Struct):
     """A model, its data, and everything that one pass of the filter and smoother produces."""
 
     m: int
+    covariates: int  # in c
     tinitx: int
     stationary: int
     free_loadings: int  # whether the gradient in Z is needed
@@ -112,7 +113,7 @@ class System(Struct):
 
     Ft: Floats3  # (regimes, f, w) F transposed
     filtered: Floats2  # (T + 1, w) row 0 is the start; row t + 1 is step t
-    filtered_cov: Floats3  # (T + 1, w, w)
+    filtered_cov: Floats3  # (T + 1, w, w) only at level STATES, or for the gradient in Z
     carried: Floats3  # (T, w, w) B times the filtered covariance of the step before
     gain: Floats2  # (J, w)
     innovation: Floats1  # (J,)
@@ -122,7 +123,7 @@ class System(Struct):
     r: Floats2  # (T, w) E[w_t | y] = Q r_t
     u: Floats1  # (J,) E[v_t | y] = R u_t
     u_variance: Floats1  # (J,)
-    pulled: Floats2  # (J, w) N times the gain; one row unless R is correlated
+    pulled: Floats2  # (J, w) N times the gain; only if R is correlated
     sums: Floats3  # (3 regimes of the states + those of the series, w, w)
 
     # Filled only at level STATES, and empty in a System that will never get there.
