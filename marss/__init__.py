@@ -20,6 +20,7 @@ _HOMES = {
     "analysis.stability": ("stability",),
     "analysis.sample_moments": ("autocovariance",),
     "analysis.ar2": ("ar2_from_free", "ar2_to_free"),
+    "analysis.cross_validation": ("CrossValidation",),
     "analysis.causality": ("WaldTest",),
     "fitting": ("fit", "simulate", "smooth"),
     "results": ("Fit",),
@@ -27,7 +28,7 @@ _HOMES = {
     "var": ("VarFit", "fit_var", "select_lags"),
     "selection": ("Selection", "select_interactions"),
     "factors": ("FactorFit", "dfa"),
-    "comparison": ("compare", "lr_test"),
+    "comparison": ("LikelihoodRatioTest", "compare", "lr_test"),
     "many": ("fit_many",),
     "bootstrap": ("Bootstrap",),
 }

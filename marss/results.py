@@ -222,8 +222,8 @@ class Fit(
         for letter in "BQ":
             if model.matrices[letter].varies:
                 raise ModelError(
-                    f"{letter} changes with time, so there is no one set of dynamics. Pass the B and "
-                    "Q of one step, from fit.params.sel(time=...), to marss.stability."
+                    f"{letter} changes with time, so there is no one set of dynamics. Pass the B "
+                    "and Q of one step, from fit.params.sel(time=...), to marss.stability."
                 )
         m = len(model.states)
         U, C = (

@@ -98,9 +98,8 @@ def random_problem(seed, steps=12):
         spec["Z"] = "identity"
     start = pick({}, {}, {"x0": "unequal"}, {"x0": "zero", "V0": "unconstrained"})
     spec |= pick(start, start, {"x0": "unequal", "V0": "identity"})
-    if spec["Z"] is not None and isinstance(spec["Z"], str) and spec["Z"] == "identity":
-        if isinstance(spec["Q"], str) and not spec["tinitx"]:
-            spec["R"] = pick(spec["R"], spec["R"], "zero")
+    if str(spec["Z"]) == "identity" and isinstance(spec["Q"], str) and not spec["tinitx"]:
+        spec["R"] = pick(spec["R"], spec["R"], "zero")
     c, d = (pick(None, rng.normal(size=(steps, pick(1, 2, 4)))) for _ in range(2))
     problem = problem_of(Model(**spec), np.zeros((steps, n)), c, d)
     theta = np.zeros(problem.model.n_params)

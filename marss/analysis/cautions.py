@@ -126,8 +126,10 @@ def _instability(problem: Problem, solution: Solution) -> Iterator[str]:
     elif rate > _NEARLY_UNSTABLE:
         start = ' A stationary start keeps it below 1: x0="unequal" would not.'
         yield (
-            f"B is barely stable: its largest eigenvalue has modulus {rate:.6f}, so Ω and the return "
-            f"time mean little. The series may trend or wander.{start * problem.model.stationary}"
+            f"B is barely stable: its largest eigenvalue has modulus {rate:.6f}, so Ω and the "
+            "return time mean little. The series may trend, wander or cycle without fading."
+            + start
+            * problem.model.stationary
         )
 
 

@@ -81,7 +81,7 @@ class Layout:
         }
 
     def _place_entries(self) -> None:
-        """Number the equations (state regimes, then series, then the start) and sort the entries."""
+        """Number the equations (states, then series, then the start) and sort the entries."""
         model, n, w = self.model, self.n, self.w
         ks, ko = len(self._state_steps), len(self._series_steps)
         per_regime = 1 if self.correlated else n

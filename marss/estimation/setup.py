@@ -48,8 +48,8 @@ def require_estimable(problem: Problem) -> None:
         exact = ~M["R"].nonzero[0].diagonal() & ~np.isnan(problem.y[0])
         for i in np.flatnonzero(exact & (M["Z"].nonzero[0] @ known)):
             raise ModelError(
-                f"With tinitx=1, V0 zero and no observation error in {model.series[i]!r}, x0 has to "
-                "equal the first observation and cannot be estimated. Use tinitx=0, or fix x0 there."
+                f"With tinitx=1, V0 zero and no observation error in {model.series[i]!r}, x0 has "
+                "to equal the first observation and cannot be estimated. Use tinitx=0, or fix x0."
             )
 
 

@@ -13,8 +13,9 @@ from marss.model.given import COVARIANCES
 from marss.model.stable import spectral_radius
 
 # (persistence of each state, share of the short-term variance put down to observation error).
-# The likelihood's maxima differ mostly in how they split the variance, so the starts do too.
-RECIPES = ((0.5, 0.3), (0.9, 0.8), (0.2, 0.03))
+# The likelihood's maxima differ mostly in these two, so the starts span them: noisy dynamics
+# seen clearly, a slow signal under heavy error, and overcompensation.
+RECIPES = ((0.5, 0.2), (0.9, 0.97), (-0.3, 0.7))
 
 
 def _mean(values: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -144,9 +144,11 @@ def _from_lists(
     dims, shape, (n, m) = DIMS[letter], shape_of(given), (len(rows), len(cols))
     vector = len(dims) == 1
     axes = list(labels or [None] * len(shape))
-    if (len(shape) == 1 and m == 1 and (letter != "Z" or n == 1)) or (
-        vector and len(shape) == 2 and shape[1] != 1
-    ) or (vector and shape == (len(time), 1) and n == 1):
+    if (
+        (len(shape) == 1 and m == 1 and (letter != "Z" or n == 1))
+        or (vector and len(shape) == 2 and shape[1] != 1)
+        or (vector and shape == (len(time), 1) and n == 1)
+    ):
         shape, axes = (*shape, 1), [*axes, None]
     if len(shape) == 2:
         shape, axes = (1, *shape), [None, *axes]
