@@ -13,14 +13,19 @@ import xarray as xr
 from marss.analysis.cautions import listed
 from marss.data.grid import count, show
 from marss.errors import FitWarning, ModelError
+from marss.uncertainty import missing_errors
 
 if TYPE_CHECKING:
+    from marss.model.compiled import Compiled
     from marss.results import Fit
 
 _WIDTH = 100
 _LARGEST_GRID = 15  # rows of a matrix that is shown whole
 _MOST_ROWS = 60
-_METRICS = {
+# Printing a fit must be quick, so beyond these it leaves the standard errors to fit.coef().
+_MOST_PARAMETERS = 300
+_MOST_WORK = 3e9  # multiply-adds
+METRIC_NAMES = {
     "return_rate_mean": ("return rate", "share of a disturbance left after one step"),
     "return_rate_variance": ("return rate of the variance", "the same, for the variance"),
     "return_time": ("return time", "steps for a disturbance to fall to 37%"),
@@ -35,6 +40,20 @@ _TITLES = {
     "Z": "How the series see the states (Z)",
     "C": "Effects of covariates on the states (C)",
     "D": "Effects of covariates on the observations (D)",
+}
+
+# What a parameter is: in one cell, in one cell on the diagonal, and shared between cells.
+_MEANINGS = {
+    "B": ("effect of {1} on {0}", "effect of {0} on itself", "interaction"),
+    "U": ("growth of {0}", "", "growth"),
+    "C": ("effect of {1} on {0}", "", "covariate effect"),
+    "Q": ("process covariance", "process variance", ""),
+    "Z": ("loading of {0} on {1}", "", "loading"),
+    "A": ("level of {0}", "", "level"),
+    "D": ("effect of {1} on observed {0}", "", "covariate effect"),
+    "R": ("observation covariance", "observation variance", ""),
+    "x0": ("start of {0}", "", "start"),
+    "V0": ("initial covariance", "initial variance", ""),
 }
 
 
@@ -60,7 +79,7 @@ def sections(fit: Fit) -> list[Section]:
         found.append(Section("Warnings", tuple(f"! {message}" for message in fit.warnings)))
     if fit._y.notes:
         found.append(Section("Data", fit._y.notes))
-    return [*found, *_matrices(fit), *_stability(fit)]
+    return [*found, *_matrices(fit), *_intervals(fit), *_stability(fit)]
 
 
 def _overview(fit: Fit) -> Section:
@@ -73,7 +92,8 @@ def _overview(fit: Fit) -> Section:
         f"{fit.n_obs} observations ({missing:.0%} missing).",
         f"{verdict} after {count(len(solution.history) - 1, 'iteration')}; "
         f"{count(fit.n_params, 'parameter')} estimated.",
-        f"Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, BIC {fit.bic:.2f}.",
+        f"Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, "
+        f"BIC {fit.bic:.2f}.",
     ]
     if solution.unidentified is None and not solution.degenerate:
         lines.append("The model is too large to check that every parameter is identified.")
@@ -107,7 +127,7 @@ def _matrices(fit: Fit) -> list[Section]:
         if letter in params and not M[letter].varies:
             nonzero = M[letter].nonzero[0][tuple(map(slice, params[letter].shape))]
             if letter in "QR":
-                shown = np.count_nonzero(nonzero) > np.count_nonzero(nonzero.diagonal())
+                shown = bool(nonzero.sum() > nonzero.diagonal().sum())
             else:
                 shown = letter != "Z" or bool(M["Z"].names)
             if shown:
@@ -135,10 +155,52 @@ def _listing(fit: Fit, title: str, names: tuple[str, ...], letters: dict[str, st
     if not columns:
         return Section(title)
     body = [(name, *(number(v[i]) for v in columns.values())) for i, name in enumerate(names)]
-    return _shortened(Section(title, (), (("", *columns), *body)), "fit.params")
+    return shortened(Section(title, (), (("", *columns), *body)), "fit.params")
 
 
-def _shortened(section: Section, source: str) -> Section:
+def _intervals(fit: Fit) -> list[Section]:
+    problem, size, title = fit._problem, fit.n_params, "Parameters, with 95% intervals"
+    if not size:
+        return []
+    w, widest = problem.layout.w, problem.layout.n * problem.layout.correlated
+    one_pass = (6 * w * len(problem.y) + 3 * fit.n_obs) * w**2 + fit.n_obs * widest**2
+    if size > _MOST_PARAMETERS or 2 * size * one_pass > _MOST_WORK:
+        return [Section(title, ("In a model this large they take a while: call fit.coef().",))]
+    table = fit._coef()
+    rows = [
+        (str(name), *map(number, values), note.upper() + ": " * bool(note) + meaning)
+        for (name, *values, note), meaning in zip(
+            table.itertuples(), _meanings(problem.model), strict=True
+        )
+    ]
+    lines = ("From the curvature of the likelihood; approximate, in a short series especially.",)
+    heading = ("", "estimate", "se", "lower", "upper", "meaning")
+    section = Section(title, (*lines, *missing_errors(table)), (heading, *rows))
+    return [shortened(section, "fit.coef()")]
+
+
+def _meanings(model: Compiled) -> list[str]:
+    """Each parameter in words."""
+    found, sources = [], {"C": model.covariates, "D": model.d_covariates}
+    for letter, M in model.matrices.items():
+        rows, (single, diagonal, shared) = model.labels(letter), _MEANINGS[letter]
+        columns = sources.get(letter, rows if letter == "R" else model.labels("B"))
+        for k in range(len(M.names)):
+            own = M.param == k
+            cells = set(zip(M.row[own].tolist(), M.col[own].tolist(), strict=True))
+            text = diagonal if diagonal and all(i == j for i, j in cells) else single
+            i, j = min(cells)
+            if not ((M.coefficient[own] == 1) & (M.fixed.flat[M.cell[own]] == 0)).all():
+                found.append(f"part of {letter}")
+            elif len(cells) > 1 and shared:
+                found.append(f"{shared}, shared")
+            else:
+                found.append(text.format(rows[i], columns[j]))
+    return found
+
+
+def shortened(section: Section, source: str) -> Section:
+    """The section with a long table cut short, and a note on where the rest is."""
     if len(section.table) <= _MOST_ROWS + 1:
         return section
     note = f"The first {_MOST_ROWS} of {len(section.table) - 1} rows; {source} has them all."
@@ -154,8 +216,11 @@ def _stability(fit: Fit) -> list[Section]:
         return [Section("Stability", (str(reason),))]
     if not metrics["is_stationary"] and not fit._problem.model.matrices["B"].names:
         return [Section("Stability", ("B is fixed and not stable, so there is no Ω.",))]
-    rows = [(name, number(float(metrics[key])), about) for key, (name, about) in _METRICS.items()]
-    lines = [f"Smaller means more stable. A step is {fit._y.step}."]
+    rows = [
+        (name, number(float(metrics[key])), about) for key, (name, about) in METRIC_NAMES.items()
+    ]
+    # No delta-method intervals: they cover too seldom (benchmarks/interval_coverage.py).
+    lines = [f"Smaller means more stable. A step is {fit._y.step}. For intervals: fit.bootstrap()."]
     if np.isfinite(period := float(metrics["cycle_period"])):
         lines.append(
             f"The most persistent cycle takes {period:.1f} steps, and keeps "
@@ -176,14 +241,14 @@ def _printable(text: str) -> str:
 def _text_table(table: tuple[tuple[str, ...], ...]) -> list[str]:
     """Numbers to the right and words to the left; a wide table continues below."""
     columns = []
-    for j, column in enumerate(zip(*table, strict=True)):
-        cells = [_printable(cell) for cell in column]
-        width, words = max(map(len, cells)), j == 0 or column[0] in ("meaning", "note")
+    for j, texts in enumerate(zip(*table, strict=True)):
+        cells = [_printable(cell) for cell in texts]
+        width, words = max(map(len, cells)), j == 0 or cells[0] in ("meaning", "note")
         columns.append([cell.ljust(width) if words else cell.rjust(width) for cell in cells])
     parts = [list(columns[0])]
     for column in columns[1:]:
         used = len(parts[-1][0])
-        if used > len(columns[0][0]) and used + len(column[0]) + 4 > _WIDTH + 20:
+        if used > len(columns[0][0]) and used + len(column[0]) + 4 > _WIDTH + 30:
             parts.append(list(columns[0]))
         parts[-1] = [f"{left}  {cell}" for left, cell in zip(parts[-1], column, strict=True)]
     return [f"  {line}".rstrip() for part in parts for line in part]

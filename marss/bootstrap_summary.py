@@ -1,0 +1,68 @@
+"""A bootstrap in words and tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from marss.analysis import moments
+from marss.analysis.intervals import STATISTICS
+from marss.summary import METRIC_NAMES, Section, number, shortened
+
+if TYPE_CHECKING:
+    from marss.bootstrap import Bootstrap
+
+
+def sections(boot: Bootstrap) -> list[Section]:
+    """Everything that the summary of a bootstrap says, warnings first."""
+    found = [_overview(boot)]
+    if boot.warnings:
+        found.append(Section("Warnings", tuple(f"! {message}" for message in boot.warnings)))
+    table = boot.coef()
+    rows = zip(table.index, table.to_numpy(), strict=True)
+    found.append(shortened(_table("Parameters, with 95% bootstrap intervals", rows), "boot.coef()"))
+    return found + _stability(boot)
+
+
+def _overview(boot: Bootstrap) -> Section:
+    lines = [f"{boot.n} replicates ({boot.method}); {boot.n_failed} failed."]
+    if boot.n_boundary:
+        lines[0] += f" In {boot.n_boundary}, a variance went to zero."
+    if np.isfinite(boot.share_stable) and boot._estimates_B:
+        forced = ", as a stationary start requires" * boot._draws.always_stable
+        lines.append(f"{boot.share_stable:.1%} of those fitted are stable{forced}.")
+    if not np.isnan(boot._draws.aicb):
+        lines.append(f"AICb {boot._draws.aicb:.2f}. {boot._draws.aicb_note}".strip())
+    lines.append("The bias is the replicates' mean less the estimate; the intervals allow for it.")
+    return Section("Bootstrap", tuple(lines))
+
+
+def _table(title: str, rows: Iterable[tuple[str, np.ndarray]], *lines: str) -> Section:
+    body = ((name, *map(number, values)) for name, values in rows)
+    return Section(title, lines, (("", *STATISTICS), *body))
+
+
+def _stability(boot: Bootstrap) -> list[Section]:
+    d = boot._dynamics_or_reason
+    if isinstance(d, str):
+        return [Section("Stability", (d,))]
+    stable = bool(moments.is_stable(d.B))
+    if not stable and not boot._estimates_B:
+        return [Section("Stability", ("B is fixed and not stable, so there is no Ω.",))]
+    result = boot._stability(None, 0.95, "widened")
+    about = f"Smaller means more stable. A step is {d.step}."
+    rows = ((name, result[key].values) for key, (name, _) in METRIC_NAMES.items())
+    found = [_table("Stability, with 95% bootstrap intervals", rows, about)]
+    if stable:
+        omega, names = result["omega"].values, d.names
+        pairs = combinations_with_replacement(range(len(names)), 2)
+        cells = (
+            (names[i] if i == j else f"{names[i]} with {names[j]}", omega[:, i, j])
+            for i, j in sorted(pairs, key=lambda pair: pair[0] != pair[1])
+        )
+        title = "Stationary covariance (Ω), with 95% bootstrap intervals"
+        found.insert(0, shortened(_table(title, cells), "boot.stability()"))
+    return found
