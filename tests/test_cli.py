@@ -93,6 +93,15 @@ def test_lags_least_squares_and_the_search(result):
     assert got["params"]["B"][0][2] == 0 and len(pd.read_csv("web/links.csv")) == 9
 
 
+def test_the_bootstrap_is_repeatable(result):
+    got = result(FISH, "--log --bootstrap 20 --seed 3 --jobs 1 --out boot")["bootstrap"]
+    boot = marss.fit(logs(FISH)).bootstrap(20, seed=3)
+    lower = float(boot.stability()["reactivity"].sel(statistic="lower"))
+    assert got["n"] == 20 and got["stability"]["reactivity"]["lower"] == lower
+    assert_allclose(pd.read_csv("boot/bootstrap_coef.csv")["se"], boot.coef()["se"])
+    assert boot.summary() in Path("boot/summary.txt").read_text("utf-8")
+
+
 def test_factors(result):
     got = result(PLANKTON, "--log --start 2012 --dfa 2 --trend --out dfa")
     y = logs(PLANKTON, start=2012)

@@ -73,6 +73,8 @@ def test_a_loaded_fit_goes_on_working(tmp_path):
     for use in (
         lambda f: f.forecast(14, c=WEATHER, original_units=True),
         lambda f: f.residuals(),
+        lambda f: f.coef().to_xarray(),
+        lambda f: f.bootstrap(4, seed=1).stability(),
         lambda f: f.draws(3, seed=1),
     ):
         xr.testing.assert_identical(use(loaded), use(fit))

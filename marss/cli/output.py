@@ -112,8 +112,7 @@ def write_tables(results: Results, folder: Path, sources: list[Path]) -> None:
     if hasattr(fit, "loadings"):
         arrays |= {"loadings": fit.loadings, "trends": fit.trends()}
     tables = {str(name): _flat(array) for name, array in arrays.items()}
-    if hasattr(fit, "coef"):
-        tables["coef"] = fit.coef()
+    tables["coef"] = fit.coef()
     if stability is not None:
         metrics = {name: float(stability[name]) for name in METRICS}
         tables["stability"] = pd.DataFrame({"estimate": metrics}).rename_axis("metric")
