@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,9 @@ from marss.fitting import fit
 from marss.model.spec import Model
 from marss.results import Fit
 from marss.summary import Section, number, sections, to_html, to_text
+
+if TYPE_CHECKING:
+    from marss.factor_bootstrap import FactorBootstrap
 
 _START_VARIANCE = 5.0
 _CENTRED = 0.1  # a mean within this many standard deviations of zero needs no level
@@ -142,6 +145,19 @@ class FactorFit(Fit):
             "loadings of the rest are zero or repeat the others'. Fit fewer trends."
         )
         return cautions(self._problem, self._solution) + (note,) * bool(idle)
+
+    def bootstrap(
+        self, n: int = 1000, seed: Any = None, executor: Any = None, *, method: str = "parametric"
+    ) -> FactorBootstrap:
+        """As `Fit.bootstrap`. The result also has `loadings`, with intervals."""
+        from marss.factor_bootstrap import FactorBootstrap
+
+        parts = self._bootstrap_parts(n, seed, executor, method)
+        result = FactorBootstrap(*parts, method=method.lower())
+        result._fit = self
+        for message in result.warnings:
+            warn(message)
+        return result
 
     def summary(self) -> str:
         """The fit in words and tables, with the rotated loadings."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from marss.data.table import (
 from marss.dynamics import Dynamics, DynamicsMethods
 from marss.errors import DataError, DataWarning, ModelError, warn
 from marss.estimation import least_squares
+
+if TYPE_CHECKING:
+    from marss.bootstrap import Bootstrap
 
 __all__ = ["VarFit", "fit_var", "select_lags"]
 
@@ -236,6 +239,37 @@ class VarFit(DynamicsMethods):
             {"level": level},
         )
         return to_original_units(y, result) if original_units else result
+
+    def bootstrap(
+        self, n: int = 1000, seed: Any = None, executor: Any = None, *, method: str = "innovations"
+    ) -> Bootstrap:
+        """Make n new data sets from the fit, and fit each of them.
+
+        Each has the real data's runs of steps, and the values that those start from.
+
+        Parameters
+        ----------
+        n, seed, executor
+            As in `Fit.bootstrap`.
+        method : {"innovations", "parametric"}
+            Resample whole rows of residuals, or simulate normal errors.
+
+        Returns
+        -------
+        Bootstrap
+            Intervals for the parameters, the stability metrics and the responses to shocks.
+        """
+        from marss.analysis.var_resampling import METHODS, draws
+        from marss.bootstrap import Bootstrap
+
+        n, method = arguments.count(n, "n", 2), arguments.choice(method, METHODS, "method")
+        found, matrices = draws(
+            self._data, self._solution, self._free_Q, self._names, n, seed, executor, method
+        )
+        result = Bootstrap(found, self._dynamics(), matrices, method=method)
+        for message in result.warnings:
+            warn(message)
+        return result
 
     def summary(self) -> str:
         """The fit in words and tables."""

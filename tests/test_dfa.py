@@ -79,6 +79,22 @@ def test_too_many_trends_are_pointed_out():
     assert any("Fit fewer trends" in str(warning.message) for warning in caught)
 
 
+def test_a_saved_fit_keeps_its_rotation(tmp_path):
+    for fit in (fitted(), marss.dfa(series(), 2, rotation=None)):
+        fit.save(tmp_path / "dfa.nc")
+        assert_allclose(marss.load(tmp_path / "dfa.nc").loadings, fit.loadings)
+
+
+def test_bootstrap_replicates_are_aligned():
+    boot = fitted().bootstrap(60, seed=0)
+    matched, turned = boot.loadings(), boot.loadings(align="procrustes")
+    assert_allclose(matched.estimate, fitted().loadings)
+    assert ((matched.lower < Z) & (matched.upper > Z)).mean() > 0.8
+    # One replicate with swapped or flipped trends would spoil this.
+    assert (matched.upper - matched.lower).max() < 0.25
+    assert_allclose(turned.se, matched.se, atol=0.01)  # these groups settle the rotation
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, softmax
 
+from marss.analysis.harvey import harvey_information
 from marss.analysis.links import Rules
 from marss.analysis.parallel import repeat
 from marss.analysis.quadratic import Quadratic, switched
@@ -164,12 +165,11 @@ class Search:
         """Fit the promising webs, or all those one link away, from the better of two starts."""
         if not len(self.links):
             return []
-        engine, model = Engine(self.problem), self.problem.model
+        model = self.problem.model
         others = np.setdiff1d(np.flatnonzero(~current.boundary), self.links)
-        gradient = engine.score(current.theta)[1]
-        guess = Quadratic(
-            current.theta, gradient, _information(engine, current), self.links, others
-        )
+        gradient = Engine(self.problem).score(current.theta)[1]
+        information = harvey_information(self.problem, current.theta)
+        guess = Quadratic(current.theta, gradient, information, self.links, others)
         if neighbours:
             webs = [switched(current.web, k) for k in range(len(self.links))]
         else:
@@ -217,19 +217,3 @@ class Search:
             webs, loglik[:keep], score[:keep], weight[:keep], support, self.fits, tuple(notes)
         )
         return ranking, [c.theta for c in found[:keep]]
-
-
-def _information(engine: Engine, current: Candidate) -> np.ndarray:
-    system, theta = engine.system, current.theta
-    engine.loglik(theta)
-    here = np.concatenate([system.innovation, system.variance])
-    weight = np.concatenate([np.sqrt(system.inverse), system.inverse * np.sqrt(0.5)])
-    slopes = np.zeros((len(theta), len(here)))
-    for k in np.flatnonzero(~current.boundary):
-        trial = theta.copy()
-        trial[k] += 1e-6
-        if engine.loglik(trial) > -np.inf:
-            slopes[k] = (
-                (np.concatenate([system.innovation, system.variance]) - here) * weight / 1e-6
-            )
-    return slopes @ slopes.T
