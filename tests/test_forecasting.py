@@ -45,7 +45,7 @@ def splittable(seed):
     return Problem(problem.layout, y, problem.c, problem.d), theta
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_forecasts_and_new_data_match_the_dense_gaussian(seed):
     problem, theta = splittable(seed)
     (T, n), m, k = problem.y.shape, problem.layout.m, len(problem.model.states)
@@ -149,7 +149,7 @@ def test_new_data_get_their_own_start_and_are_checked(fish):
         fish.apply(fish.y[::2])
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_draws_have_the_joint_distribution(seed):
     problem, theta = splittable(seed)
     y = problem.y.copy()

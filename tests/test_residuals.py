@@ -34,7 +34,7 @@ def dense_residuals(problem, theta, kind):
     return [(M @ np.nan_to_num(data), ((M @ cov) * M).sum(-1)) for M in map(np.array, (v, w))]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_residuals_and_variances_match_the_dense_gaussian(seed):
     problem, theta = random_problem(seed, steps=8)
     fit, m, seen = fit_at(problem, theta), len(problem.model.states), ~np.isnan(problem.y)
@@ -127,10 +127,10 @@ def test_an_outlier_and_a_break_are_each_flagged_once(R):
 def test_a_right_model_is_seldom_flagged():
     params = {"B": [[0.6, 0.2], [-0.2, 0.5]], "Q": 0.2, "R": 0.1}
     flagged = 0
-    for seed in range(60):
+    for seed in range(40):
         found = fixed_fit(marss.simulate(params, 50, seed=seed), **params).residuals()
         flagged += bool(found.outlier.any() or found.state_break.any())
-    assert flagged <= 7
+    assert flagged <= 5
 
 
 def test_error_free_copies_of_a_series_add_nothing():

@@ -85,7 +85,7 @@ def sample(
     m, thetas = len(problem.model.states), thetas[:n]
 
     def share(first: int, theta: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        ahead, numbers = future and future.steps(theta), range(first, n, len(thetas))
+        ahead, numbers = future.steps(theta) if future else None, range(first, n, len(thetas))
         sampler = Sampler(problem, theta, smooth_states(problem, theta), ahead, streams)
         drawn = repeat(sampler, numbers, executor=1, label="draws")  # too quick for threads
         return {i: (x[:, :m].copy(), y) for i, (x, y) in zip(numbers, drawn, strict=True)}
