@@ -1,1 +1,1 @@
-"""Datasets in, matplotlib Axes out."""
+"""Datasets in, matplotlib Axes out. Users reach these through `fit.plot` (marss/accessors)."""

@@ -1,0 +1,1 @@
+"""The objects behind `.plot`: they gather a result's numbers and hand them to marss/plots."""

@@ -1,0 +1,164 @@
+"""Colours, labels and time axes. Nothing here touches matplotlib's global settings."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, GREY = "#E69F00", "#56B4E9", "#808080"
+SIGNED = LinearSegmentedColormap.from_list(
+    "signed", ["#8F3500", VERMILION, "#F2B98C", "#F7F7F7", "#96C6E3", BLUE, "#00456E"], 255
+)
+_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY)
+_MARKERS = "os^DvP"
+_DASHES = ("-", "--", ":", "-.")
+_MANY_POINTS = 2000  # beyond this a line is stored as pixels, to keep vector files small
+
+
+def ink() -> Any:
+    """The colour of text in the user's style."""
+    return mpl.rcParams["text.color"]
+
+
+def colour(k: int) -> str:
+    return _COLOURS[k % len(_COLOURS)]
+
+
+def marker(k: int) -> str:
+    return _MARKERS[k % len(_MARKERS)]
+
+
+def dashes(k: int) -> str:
+    """A new dash pattern each time the colours repeat."""
+    return _DASHES[k // len(_COLOURS) % len(_DASHES)]
+
+
+def points(length: int) -> dict[str, Any]:
+    """Keywords for observations, smaller in a longer series."""
+    size = float(np.interp(length, [40, 300, 2000], [3.6, 2.2, 1.0]))
+    return {"markersize": size, "markeredgewidth": 0, "rasterized": length > _MANY_POINTS}
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.6g}%"
+
+
+def decimal(value: float) -> str:
+    """A short number with a true minus sign; one that is not zero never shows as zero."""
+    text = f"{value + 0.0:.2f}" if 0.005 <= abs(value) < 100 else f"{value + 0.0:.1g}"
+    return (f"{value:.0f}" if 100 <= abs(value) < 1e5 else text).replace("-", "−")
+
+
+def label(name: Any, width: int = 22, lines: int = 2) -> str:
+    """A user's name as literal text, wrapped. One that is too long loses its middle."""
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
+    whole, room = text, width * lines
+    while len(rows := textwrap.wrap(text, width)) > lines:
+        room = min(room, len(text)) - 1
+        text = f"{whole[: room - room // 3 - 1].rstrip()}…{whole[-(room // 3) :].lstrip()}"
+    text = "\n".join(rows)
+    if mpl.rcParams["text.parse_math"] and (text.count("$") > 1 or "\\$" in text):
+        text = text.replace("$", "\\$")
+    return text
+
+
+def labels(names: Iterable[Any], width: int = 22, lines: int = 2) -> list[str]:
+    """`label` for each name, with more room wherever shortening would make two alike."""
+    names = list(names)
+    longest = max((len(str(name)) for name in names), default=0)
+    while len(set(found := [label(name, width, lines) for name in names])) < len(set(names)):
+        if width > longest:
+            break
+        width += 6
+    return found
+
+
+def breadth(texts: Iterable[str]) -> float:
+    """Roughly how many inches the widest line of these labels takes."""
+    letters = max((len(row) for text in texts for row in text.split("\n")), default=0)
+    return letters * scale() * 0.075
+
+
+def scale() -> float:
+    """The user's font size, relative to the one that the layouts were made for."""
+    return float(mpl.rcParams["font.size"]) / 10
+
+
+def tidy(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize="small", top=False, right=False)
+
+
+def title(ax: Axes, text: str) -> None:
+    ax.set_title(text, fontsize="medium")
+
+
+def legend(
+    ax: Axes,
+    entries: Sequence[tuple[Any, str]],
+    where: str = "right",
+    *,
+    columns: int = 3,
+    heading: str = "",
+) -> None:
+    """A legend to the "right" of the Axes, "above" or "below" it, where it hides nothing."""
+    if not entries:
+        return
+    loc, anchor = {
+        "right": ("upper left", (1.0, 1.0)),
+        "above": ("lower center", (0.5, 1.0)),
+        "below": ("upper center", (0.5, 0.0)),
+    }[where]
+    options: dict[str, Any] = {"loc": loc, "bbox_to_anchor": anchor, "frameon": False}
+    options |= {"fontsize": "small", "title": heading or None, "title_fontsize": "small"}
+    columns = 1 + len(entries) // 21 if where == "right" else min(len(entries), columns)
+    ax.legend(*_handles(entries), ncols=columns, **options)
+
+
+def shared_legend(figure: Any, entries: Sequence[tuple[Any, str]]) -> None:
+    """One legend above all the panels of a figure made here."""
+    columns = max(1, int(figure.get_figwidth() / (0.6 + 0.85 * breadth(t for _, t in entries))))
+    columns = -(-len(entries) // -(-len(entries) // columns))  # rows of even length
+    options = {"loc": "outside upper center", "frameon": False, "fontsize": "small"}
+    figure.legend(*_handles(entries), ncols=columns, **options)
+
+
+def _handles(entries: Sequence[tuple[Any, str]]) -> tuple[list[Any], list[str]]:
+    # Matplotlib leaves out a label that begins with an underscore.
+    texts = ["\u200b" * text.startswith("_") + text for _, text in entries]
+    return [handle for handle, _ in entries], texts
+
+
+def times(index: pd.Index) -> np.ndarray:
+    """Times as matplotlib takes them: dates, or numbers."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None).to_numpy()
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.to_numpy() / np.timedelta64(1, "D")
+    return index.to_numpy(float)
+
+
+def time_axis(ax: Axes, index: pd.Index, ticks: int = 7) -> str:
+    """Put dates or plain numbers on the x axis, and return a name for it."""
+    ax.margins(x=0.015)
+    if isinstance(index, pd.DatetimeIndex):
+        locator = AutoDateLocator(minticks=2, maxticks=ticks + 1)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        return ""
+    ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
+    ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+    if isinstance(index, pd.TimedeltaIndex):
+        return "days"
+    return "year" if 1500 < index[0] < index[-1] < 2500 else "time"
