@@ -23,11 +23,12 @@ from marss.bootstrap import Bootstrap
 from marss.errors import FitWarning, ModelError
 from marss.var import VarFit
 
-# In multiply-adds, of which a core does about 10⁹ a second.
-_QUICK = 1e10
-_PATIENT = 1e11  # for the fewest replicates, or for standard errors
+# In multiply-adds, of which a core does a few times 10⁹ a second.
+_QUICK = 2e10
+_PATIENT = 1.5e11  # for the fewest replicates, or for standard errors
 _COUNTS = (1000, 500, 200)
-_FEWEST = 100
+_FEWEST = 200
+_PASSES = 30  # in a typical refit
 _MOST_PARAMETERS = 3000  # for standard errors, whose matrix has the square of this
 _NORMAL_DRAWS = 500
 
@@ -70,7 +71,7 @@ def _affordable(fit: Any) -> int:
         width = fit._solution.free.shape[1]
         work = fit.n_steps * width * (width + len(fit._Q)) + 30 * width**3
     else:
-        work = _one_pass(fit) * (30 + fit.n_params / 2)
+        work = _one_pass(fit) * _PASSES
     fewest = _FEWEST if _FEWEST * work <= _PATIENT else 0
     return next((n for n in _COUNTS if n * work <= _QUICK), fewest)
 

@@ -189,7 +189,10 @@ class CommunityPlots(Plots):
         ax : Axes or sequence of Axes, optional
         """
         level, every = arguments.probability(level), list(METRICS)
-        keys = [every[k] for k in pick(_SHOWN if metrics is None else metrics, every, "metrics", "metric")]
+        keys = [
+            every[k]
+            for k in pick(_SHOWN if metrics is None else metrics, every, "metrics", "metric")
+        ]
         count = None if isinstance(bootstrap, Bootstrap) else bootstrap
         this = self._with(bootstrap if count is None else None)
         communities = _communities(this, label, others)
@@ -208,12 +211,18 @@ class CommunityPlots(Plots):
         levels = {one.attrs["level"] for one in found if "level" in one.attrs}
         if len(levels) > 1:
             raise ModelError(f"The intervals have different levels, {sorted(levels)}. Use one.")
-        kinds = " or ".join(dict.fromkeys(one.attrs["kind"] for one in found if "level" in one.attrs))
+        kinds = " or ".join(
+            dict.fromkeys(one.attrs["kind"] for one in found if "level" in one.attrs)
+        )
         note = f"lines are {style.percent(levels.pop())} {kinds} intervals" if levels else ""
         table = np.array([[one[key].values for one in found] for key in keys])
         coords = {"community": list(communities), "statistic": _LIMITS}
-        stacked = xr.Dataset({k: (tuple(coords), v) for k, v in zip(keys, table, strict=True)}, coords)
-        titles = {key: METRIC_NAMES[key][0] for key in keys} | {"return_time": "return time (steps)"}
+        stacked = xr.Dataset(
+            {k: (tuple(coords), v) for k, v in zip(keys, table, strict=True)}, coords
+        )
+        titles = {key: METRIC_NAMES[key][0] for key in keys} | {
+            "return_time": "return time (steps)"
+        }
         return intervals.stability(stacked, titles, note=note, ax=ax)
 
     def _with(self, bootstrap: Any) -> Any:

@@ -111,6 +111,8 @@ class VariationalPlots(Plots):
         mean, sd = self._result.mean, self._result.sd
         names = [f"θ[{i}]" for i in range(len(mean))]
         reach = ndtri((1 + arguments.probability(level)) / 2) * sd
-        summary = pd.DataFrame({"estimate": mean, "lower": mean - reach, "upper": mean + reach}, names)
+        summary = pd.DataFrame(
+            {"estimate": mean, "lower": mean - reach, "upper": mean + reach}, names
+        )
         chosen = _chosen(parameters, names)
         return intervals.densities(None, summary.assign(sd=sd).loc[chosen], level=level, ax=ax)

@@ -28,13 +28,13 @@ def detached() -> Iterator[None]:
         _DETACHED.reset(token)
 
 
-def _figure(width: float, height: float) -> Figure:
+def _figure(width: float, height: float, layout: str = "constrained") -> Figure:
     size = width * style.scale(), height * style.scale()
     if _DETACHED.get():
-        return Figure(size, layout="constrained")
+        return Figure(size, layout=layout)
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=size, layout="constrained")
+    return pyplot.figure(figsize=size, layout=layout)
 
 
 def _given(ax: Any, count: int) -> list[Axes]:
@@ -49,7 +49,8 @@ def _given(ax: Any, count: int) -> list[Axes]:
 
 def single(ax: Any, width: float, height: float) -> Axes:
     """The Axes of a plot that has one panel."""
-    found = _figure(width, height).add_subplot() if ax is None else _given(ax, 1)[0]
+    # Only the compressed layout keeps the labels of an Axes of fixed shape inside the figure.
+    found = _figure(width, height, "compressed").add_subplot() if ax is None else _given(ax, 1)[0]
     style.tidy(found)
     return found
 

@@ -19,7 +19,7 @@ from marss.plots.canvas import single
 
 MOST_IN_A_MATRIX = 30
 _OMEGA: dict[str, Any] = {"facecolor": to_rgba(style.BLUE, 0.2), "edgecolor": style.BLUE}
-_Q: dict[str, Any] = {"facecolor": to_rgba(style.VERMILION, 0.15), "edgecolor": style.VERMILION}
+_Q: dict[str, Any] = {"facecolor": "#FBE3D0", "edgecolor": style.VERMILION}
 _Q["linestyle"] = (0, (3, 1.2))
 
 
@@ -134,7 +134,9 @@ def _pairs(Omega: np.ndarray, Q: np.ndarray, names: np.ndarray, ax: Any) -> Axes
     return ax
 
 
-def impulse_response(curves: xr.Dataset, *, units: str = "response", shock: str = "shock", ax: Any = None) -> Axes:
+def impulse_response(
+    curves: xr.Dataset, *, units: str = "response", shock: str = "shock", ax: Any = None
+) -> Axes:
     """`estimate`, with any `lower` and `upper`, over (horizon, state, source), on one scale.
 
     The matrix of curves is one Axes, which stays quick and aligned at hundreds of cells.

@@ -178,7 +178,9 @@ def _link(positive: bool, doubtful: bool, weight: float) -> dict[str, Any]:
         shape = ArrowStyle("|-|", widthA=0, widthB=1.4 * head)
     look = {"color": style.BLUE if positive else style.VERMILION, "linewidth": weight}
     look |= {"arrowstyle": shape, "mutation_scale": 1, "joinstyle": "miter", "capstyle": "butt"}
-    return look | ({"linestyle": (0, (3, 2)), "alpha": 0.5, "zorder": 1} if doubtful else {"zorder": 2})
+    return look | (
+        {"linestyle": (0, (3, 2)), "alpha": 0.5, "zorder": 1} if doubtful else {"zorder": 2}
+    )
 
 
 def _name_node(ax: Axes, name: str, at: np.ndarray, outward: np.ndarray, radial: bool) -> None:

@@ -124,7 +124,12 @@ def _mark_edge(ax: Axes, edge: float) -> None:
 
 
 def densities(
-    draws: pd.DataFrame | None, summary: pd.DataFrame, *, level: float, smooth: bool = True, ax: Any = None
+    draws: pd.DataFrame | None,
+    summary: pd.DataFrame,
+    *,
+    level: float,
+    smooth: bool = True,
+    ax: Any = None,
 ) -> Any:
     """Each column of `draws`, with the `estimate`, `lower` and `upper` in its row of `summary`.
 
