@@ -8,8 +8,8 @@ the limits are the replicates' quantiles at
     widened           Φ(min(z0, 0) - z)      Φ(max(z0, 0) + z)
 
 The last is the percentile interval, stretched on the side where the bias suggests that the truth
-lies. It is the default because it covers best (benchmarks/interval_coverage.py). All three stay within a
-quantity's range, and give the same answer on any scale.
+lies. It is the default because it covers best (benchmarks/interval_coverage.py). All three stay
+within a quantity's range, and give the same answer on any scale.
 """
 
 from __future__ import annotations

@@ -104,7 +104,7 @@ class _Profile:
         """Where r reaches z on one side: infinite if it never does, NaN if the trail is lost."""
         i, origin = self.index, float(self.estimate.theta[self.index])
         end = origin - self.floor if sign < 0 else math.inf
-        # Distances from the estimate: r < z at `inside`; r > z, or no fit was found, at `beyond`.
+        # Distances from the estimate: r < z at `inside`, and r > z at `beyond`.
         inside, beyond, distance = 0.0, math.inf, min(self.unit, end)
         near = before = self.estimate
         for _ in range(_MOST_STEPS):
@@ -114,30 +114,30 @@ class _Profile:
                 share = (value - near.theta[i]) / (near.theta[i] - before.theta[i])
                 ahead = near.theta + share * (near.theta - before.theta)
                 guesses = [ahead, *guesses] if self.engine.loglik(ahead) > -np.inf else guesses
-            point = self.at(value, guesses)
-            pinched = beyond - inside < 1e-5 * self.unit
-            if pinched or (point and abs(self.root(point) - z) < _CLOSE):
+            point, stride = self.at(value, guesses), distance - inside
+            if point is None:  # usually no guess was valid that far out
+                if stride < 1e-6 * self.unit:
+                    break
+                distance = inside + stride / 3
+                continue
+            if abs(self.root(point) - z) < _CLOSE or beyond - inside < 1e-5 * self.unit:
                 # The trail may have stayed on a lower ridge, so look afresh before stopping.
-                point = self.at(value, [point.theta] if point else guesses, explore=True)
-                if point is None:
-                    return math.nan
+                point = self.at(value, [point.theta], explore=True) or point
                 if self.root(point) > z - 10 * _CLOSE:
                     return value if self.root(point) < z + 0.05 else math.nan
-                beyond = math.inf
-            target = math.nan
-            if point is not None and sign * point.slope < 0:
-                r = self.root(point)
-                target = distance + (z - r) * r / abs(point.slope)
-            if point is None or self.root(point) > z:
+                beyond, near, stride = math.inf, point, self.unit / 3
+            r = self.root(point)
+            if r > z:
                 beyond = distance
             elif distance == end or distance > _FAR * self.unit:
                 return value if distance == end else sign * math.inf
             else:
                 inside, before, near = distance, near, point
-            if beyond == math.inf:
-                distance = min(target if inside < target < 3 * inside else 3 * inside, end)
-            else:
-                distance = target if inside < target < beyond else (inside + beyond) / 2
+            falling = sign * point.slope < 0
+            target = distance + (z - r) * r / abs(point.slope) if falling else math.nan
+            if not inside < target < beyond:
+                target = (inside + beyond) / 2
+            distance = min(target, inside + 3 * stride, end)
         return math.nan
 
 
