@@ -102,6 +102,12 @@ def test_the_bootstrap_is_repeatable(result):
     assert boot.summary() in Path("boot/summary.txt").read_text("utf-8")
 
 
+def test_a_drawn_seed_repeats_the_run(result):
+    flags = "--log --method least-squares --bootstrap 20"
+    first = result(FISH, flags)
+    assert result(FISH, f"{flags} --seed {first['seed']}")["bootstrap"] == first["bootstrap"]
+
+
 def test_factors(result):
     got = result(PLANKTON, "--log --start 2012 --dfa 2 --trend --out dfa")
     y = logs(PLANKTON, start=2012)

@@ -157,7 +157,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--restarts", **number(0), help="random starts to try as well")
     add("--max-iter", **number(1), help="the most iterations from one start")
     add("--bootstrap", **number(2), help="intervals from N refits of simulated data")
-    add("--seed", **number(0), help="for --bootstrap and --restarts")
+    add("--seed", **number(0), help="for --bootstrap, --restarts and --report")
     add("--jobs", **number(1), help="threads for --bootstrap and --select (default: all cores)")
 
     add = fit.add_argument_group("output").add_argument
@@ -208,7 +208,6 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "d_covariates",
             "restarts",
             "max_iter",
-            "report",
         )
     elif args.method in ("em", "bfgs"):
         clashes[f"--method {args.method}"] = ("select",)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 import marss
 from marss.cli import inputs, output
 from marss.cli.wording import as_flags
-from marss.errors import DataError, ModelError, warn
+from marss.errors import DataError, DataWarning, ModelError, warn
 
 
 def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
@@ -18,6 +19,9 @@ def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
     sources = [Path(name) for name in (args.file, args.covariate_file, args.model) if name]
     _check_destinations(args, sources)
     model = inputs.model_arguments(args)
+    if args.seed is None and (args.bootstrap or args.restarts):
+        args.seed = secrets.randbelow(10**6)
+        warn(f"Add --seed {args.seed} to repeat this run exactly.", DataWarning)
     fit, selection = _fit(args, model, *inputs.tables(args))
     boot = fit.bootstrap(args.bootstrap, args.seed, args.jobs) if args.bootstrap else None
     try:
@@ -33,7 +37,8 @@ def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
 
         save(fit, args.save)
     if args.report:
-        fit.report(args.report)
+        extras = {"bootstrap": boot, "selection": selection, "title": Path(args.file).name}
+        fit.report(args.report, seed=args.seed, executor=args.jobs, **extras)
     if args.json:
         messages = dict.fromkeys(as_flags(str(warning.message)) for warning in caught)
         return output.as_json(results, list(messages))
