@@ -1,6 +1,6 @@
 """How often bootstrap intervals cover the rotated loadings. Prints the table in docs/dfa.md.
 
-python benchmarks/loadings.py [--seeds 100]
+python benchmarks/loadings.py [--seeds 50]
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ STEPS, REPLICATES = 60, 199
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=50)
     seeds = parser.parse_args().seeds
     warnings.simplefilter("ignore", marss.MarssWarning)
     params = {"B": np.eye(2), "Q": np.eye(2), "Z": Z, "R": 0.25 * np.eye(len(Z))}

@@ -1,6 +1,6 @@
 """How well, and how quickly, the search finds a food web. Prints the tables in docs/search.md.
 
-    python benchmarks/search.py [--seeds 50] [--reference ../shared/reference]
+    python benchmarks/search.py [--seeds 20] [--reference ../shared/reference]
 
 The timing needs the reference cases, and is skipped without them.
 """
@@ -84,7 +84,7 @@ def speed(reference: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("--seeds", type=int, default=20)
     default = Path(__file__).resolve().parents[2] / "shared" / "reference"
     parser.add_argument("--reference", type=Path, default=default)
     options = parser.parse_args()

@@ -10,11 +10,15 @@ import xarray as xr
 
 from marss.analysis import arguments, rotation
 from marss.analysis.cautions import cautions
+from marss.analysis.parallel import Streams
 from marss.analysis.states import state_moments, with_interval
 from marss.data.preparing import prepare
 from marss.data.table import Table, as_covariates, as_table, require_variation
 from marss.errors import ModelError, warn
-from marss.fitting import fit
+from marss.estimation.maximise import Options, maximise
+from marss.estimation.problem import Problem
+from marss.estimation.setup import problem_for, require_estimable
+from marss.estimation.starts import Starts
 from marss.model.spec import Model
 from marss.results import Fit
 from marss.summary import Section, number, sections, to_html, to_text
@@ -80,23 +84,49 @@ def dfa(
         table = as_table(prepare(table, log=False, center=center))
     if A is None:
         A = "zero" if all(map(_is_centred, filter(None, (table, covariates)))) else "unequal"
-    model = Model(
+    options = Options(
+        max_iter=arguments.count(max_iter, "max_iter", 0),
+        restarts=arguments.count(restarts, "restarts", 0),
+        seed=Streams(seed)[0],
+    )
+    # Each fit also starts from the one with a trend fewer, which it should never fall below.
+    known: dict[str, float] = {}
+    for k in range(1, trends + 1):
+        model = _factor_model(n, k).replace(A=A, D=D, R=R)
+        problem = problem_for(model, table, None, covariates)
+        require_estimable(problem)
+        starts = _with_another_trend(problem, known) if known else []
+        solution = maximise(problem, options, starts, explore=True, identify=k == trends)
+        known = dict(zip(problem.model.names, solution.theta, strict=True))
+    result = FactorFit(model, table, None, covariates, solution, problem)
+    result.rotation = rotation
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _factor_model(n: int, trends: int) -> Model:
+    return Model(
         B="identity",
         Q="identity",
         Z=[[f"z{i + 1}_{k + 1}" if k <= i else 0 for k in range(trends)] for i in range(n)],
-        A=A,
-        D=D,
-        R=R,
         x0="zero",
         V0=_START_VARIANCE * np.eye(trends),
         states=[f"trend {k + 1}" for k in range(trends)],
     )
-    found = fit(table, model, d=covariates, restarts=restarts, seed=seed, max_iter=max_iter)
-    result = FactorFit(model, table, None, covariates, found._solution, found._problem)
-    result.rotation = rotation
-    for message in result.warnings[len(found.warnings) :]:
-        warn(message)
-    return result
+
+
+def _with_another_trend(problem: Problem, known: dict[str, float]) -> list[np.ndarray]:
+    """The known estimates, with loadings on the last trend from faint to strong."""
+    model, starts, rng = problem.model, Starts(problem), np.random.default_rng(0)
+    Z, found = model.matrices["Z"], []
+    last = Z.col == Z.col.max()
+    for size in (0.001, 0.1, 0.1, 0.4, 0.4):
+        theta = np.array([known.get(name, 0.0) for name in model.names])
+        loadings = size * np.sqrt(starts.rough) * rng.normal(size=len(model.series))
+        theta[model.slices["Z"]][Z.param[last]] = loadings[Z.row[last]]
+        found.append(starts.lifted(theta))
+    return found
 
 
 def _is_centred(table: Table) -> bool:

@@ -71,6 +71,13 @@ def test_covariates_need_not_be_centred_and_units_come_back():
     assert_allclose(fit.impute(original_units=True).estimate.values[y.notna()], y.values[y.notna()])
 
 
+@pytest.mark.filterwarnings("ignore::marss.FitWarning")
+def test_another_trend_never_lowers_the_likelihood():
+    y = marss.prepare(marss.datasets.load("simulated_plankton")).isel(time=slice(120))
+    logliks = [marss.dfa(y, k, R="diagonal and equal").loglik for k in (1, 2, 3, 4)]
+    assert np.diff(logliks).min() > -1e-4
+
+
 def test_too_many_trends_are_pointed_out():
     rng = np.random.default_rng(2)
     y = np.outer(rng.normal(size=80).cumsum(), [1, 0.8, -0.7, 0.9]) + rng.normal(size=(80, 4))
