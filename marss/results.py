@@ -56,12 +56,12 @@ class Fit(
     @property
     def c(self) -> xr.DataArray | None:
         """The covariates of the states."""
-        return self._c and self._c.to_xarray("covariate")
+        return self._c.to_xarray("covariate") if self._c else None
 
     @property
     def d(self) -> xr.DataArray | None:
         """The covariates of the observations."""
-        return self._d and self._d.to_xarray("d_covariate")
+        return self._d.to_xarray("d_covariate") if self._d else None
 
     @property
     def params(self) -> xr.Dataset:

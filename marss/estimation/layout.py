@@ -14,7 +14,6 @@ from marss.kernels.em import AVERAGE, DIRECT, NEWTON
 from marss.kernels.lanes import padded
 from marss.kernels.system import Entries, Matrices
 from marss.model.compiled import Compiled
-from marss.model.covariance import is_diagonal
 from marss.model.linear import Linear
 from marss.model.size import require_memory
 
@@ -47,7 +46,7 @@ class Layout:
         self.w = w = padded(m)
         self.f = f = w + padded(1 + len(model.covariates))
         self.h = h = w + padded(1 + len(model.d_covariates))
-        self.correlated = not is_diagonal(M["R"])
+        self.correlated = not M["R"].diagonal
         self._state_steps, self.state_regime = _regimes([M[k] for k in "BUCQ"])
         self._series_steps, self.series_regime = _regimes([M[k] for k in "ZADR"])
         ks, ko = len(self._state_steps), len(self._series_steps)

@@ -22,6 +22,7 @@ _ROUNDING_GAP = 1e-5  # still converged, if rounding stops the search short of `
 _SCOUTING_GAP = 1e-5  # how closely each start is followed before the best is chosen
 _SCOUTING_ITERATIONS = 400
 _MANY_PARAMETERS = 500  # beyond this, one start
+_RIVAL = 30.0  # a second maximum this close suggests that there are more
 _EXTRA_STARTS = 8
 
 
@@ -133,9 +134,9 @@ def _starting_points(
         several = options.method != "em" and 0 < size <= _MANY_PARAMETERS
         for recipe in RECIPES if several else RECIPES[:1]:
             yield starts.recipe(*recipe)
-        reached = [climb.loglik for climb in climbs]
-        if several and reached and max(reached) - min(reached) > SAME_MAXIMUM:
-            rng = np.random.default_rng(0)  # two maxima suggest more
+        top = max((climb.loglik for climb in climbs), default=0.0)
+        if several and any(SAME_MAXIMUM < top - climb.loglik < _RIVAL for climb in climbs):
+            rng = np.random.default_rng(0)
             for _ in range(_EXTRA_STARTS):
                 yield starts.random(rng)
     if options.restarts:

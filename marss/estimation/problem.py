@@ -25,8 +25,15 @@ class Problem:
         cls, model: Compiled, y: np.ndarray, c: np.ndarray | None, d: np.ndarray | None
     ) -> Problem:
         """Put a compiled model and arrays together."""
+        return cls.laid_out(Layout(model), y, c, d)
+
+    @classmethod
+    def laid_out(
+        cls, layout: Layout, y: np.ndarray, c: np.ndarray | None, d: np.ndarray | None
+    ) -> Problem:
+        """The same, for a model that is already laid out."""
         none = np.zeros((len(y), 0))
-        return cls(Layout(model), y, none if c is None else c, none if d is None else d)
+        return cls(layout, y, none if c is None else c, none if d is None else d)
 
     @property
     def model(self) -> Compiled:

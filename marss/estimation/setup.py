@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 from marss.data.table import Table
 from marss.errors import DataError, ModelError, warn
 from marss.estimation.engine import Engine
+from marss.estimation.layout import Layout
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled, compile_model
 from marss.model.given import CELLS, LABELS, plain, shape_of
@@ -26,9 +29,23 @@ def _compile(model: Model, y: Table, c: Table | None, d: Table | None) -> Compil
 
 def problem_for(model: Model, y: Table, c: Table | None, d: Table | None) -> Problem:
     """Compile the model for these data."""
-    return Problem.of(
-        _compile(model, y, c, d), y.values, c.values if c else None, d.values if d else None
-    )
+    inputs = (c.values if c else None, d.values if d else None)
+    stated = json.dumps(model._given)
+    if len(stated) < 5000 and len(y.names) * model.lags <= 30 and LABELS not in stated:
+        names = y.names, c.names if c else (), d.names if d else ()
+        return Problem.laid_out(_remembered(stated, len(y.time), *names), y.values, *inputs)
+    return Problem.of(_compile(model, y, c, d), y.values, *inputs)
+
+
+@lru_cache(maxsize=32)
+def _remembered(
+    stated: str, steps: int, series: tuple[str, ...], c: tuple[str, ...], d: tuple[str, ...]
+) -> Layout:
+    """Compiling a small model takes as long as fitting it, and loops fit one model many times.
+
+    Labelled tables do not come here, since their time labels must be checked against the data's.
+    """
+    return Layout(compile_model(Model(**json.loads(stated)), series, range(steps), c, d))
 
 
 def require_estimable(problem: Problem) -> None:

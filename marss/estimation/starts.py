@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from marss.errors import ModelError
 from marss.estimation.problem import Problem
-from marss.model.covariance import is_diagonal, is_semidefinite, valid_near
+from marss.model.covariance import is_semidefinite, valid_near
 from marss.model.given import COVARIANCES
 from marss.model.stable import spectral_radius
 
@@ -97,7 +98,7 @@ class Starts:
         M, model, sd = self.model.matrices, self.model, np.sqrt(self.rough)
         unit = np.sqrt(self.state_rough)
 
-        def states_for(levels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def states_for(levels: np.ndarray, rows: Any) -> np.ndarray:
             design = (Z * unit / sd[:, None])[rows]
             return np.linalg.lstsq(design, (levels / sd)[rows], rcond=1e-8)[0] * unit
 
@@ -154,7 +155,7 @@ class Starts:
 
     def _covariance(self, letter: str, variances: np.ndarray) -> np.ndarray:
         M, target = self.model.matrices[letter], np.diag(variances)[None]
-        if M.simple and not M.fixed.any() and (M.coefficient > 0).all() and is_diagonal(M):
+        if M.simple and not M.fixed.any() and (M.coefficient > 0).all() and M.diagonal:
             return M.nearest(target, np.sqrt(variances))
         theta = valid_near(M, target)
         if theta is None:

@@ -113,8 +113,11 @@ def _len(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 class _Attributes(AttributeTemplate):
     key = FieldType
 
-    def generic_resolve(self, kind: FieldType, name: str) -> Any:
-        return {"shape": types.UniTuple(types.int64, kind.ndim), "size": types.int64}.get(name)
+    def resolve_shape(self, kind: FieldType) -> Any:
+        return types.UniTuple(types.int64, kind.ndim)
+
+    def resolve_size(self, kind: FieldType) -> Any:
+        return types.int64
 
 
 @lower_getattr(FieldType, "shape")

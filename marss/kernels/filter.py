@@ -85,7 +85,7 @@ def _filter(s: System, level: int, exact: bool, w: int) -> float:
                 combine(Pz, zeros, z, P, w, w, m)
                 v, S = centred[j] - dot(z, x, w), dot(z, Pz, w) + noise
             former = _former_variance(z, largest, m) if noise == 0.0 else 0.0
-            if noise == 0.0 and S <= _CERTAIN * former:
+            if noise == 0.0 and _CERTAIN * former >= S:
                 if abs(v) > 1e-6 * math.sqrt(former) + 1e-9 * abs(obs.value[j]):
                     return -math.inf
                 v = S = weight = 0.0

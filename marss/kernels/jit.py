@@ -8,15 +8,16 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event, types
 from numba.core.registry import CPUDispatcher
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_CONFIG: Any = numba.config
 # "contract" only fuses a multiply with an add. The other fastmath flags would let the compiler
 # assume that nothing is NaN or infinite, and the kernels test for both.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
@@ -34,7 +35,7 @@ def _cache_folder() -> str | None:
     source = b"".join(path.read_bytes() for path in sorted(here.glob("*.py")))
     name = "marss-" + hashlib.sha256(source).hexdigest()[:16]
     personal = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    roots = [numba.config.CACHE_DIR, here / "__pycache__", personal, os.path.expanduser("~/.cache")]
+    roots = [_CONFIG.CACHE_DIR, here / "__pycache__", personal, os.path.expanduser("~/.cache")]
     for root in filter(None, roots):
         folder = os.path.join(root, name)
         try:
@@ -78,12 +79,12 @@ event.register("numba:compile", _Compiling())
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = _CACHE or theirs  # read once, when the function is decorated
+    theirs = _CONFIG.CACHE_DIR
+    _CONFIG.CACHE_DIR = _CACHE or theirs  # read once, when the function is decorated
     try:
         return numba.njit(cache=_CACHE is not None, nogil=True, **options)(function)
     finally:
-        numba.config.CACHE_DIR = theirs
+        _CONFIG.CACHE_DIR = theirs
 
 
 def kernel(function: Function) -> Function:
@@ -109,12 +110,17 @@ class _Routine(CPUDispatcher):
 def routine(function: Function, *, inlined: bool = False) -> Function:
     """Compile a function that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": inlined}
-    return _Routine(function, targetoptions={"nopython": True, **_INNER, **options})
+    return cast(Function, _Routine(function, targetoptions={"nopython": True, **_INNER, **options}))
 
 
 def inline(function: Function) -> Function:
     """Compile a few lines that only kernels call, and paste them into each caller."""
     return routine(function, inlined=True)
+
+
+def instruction(function: Callable[..., Any]) -> Any:
+    """Define a kernel operation by the LLVM code that it emits; see Numba's `intrinsic`."""
+    return intrinsic(function)
 
 
 def also_in_kernels(function: Function) -> Function:

@@ -13,9 +13,10 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from marss.kernels.field import element
+from marss.kernels.jit import instruction
 
 LANES = 4
 Pointer: TypeAlias = Any  # to float64; supports p[i] and p + n, without bounds
@@ -80,7 +81,7 @@ def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, LANES)(picks))
 
 
-@intrinsic
+@instruction
 def at(typing: Any, array: Any, index: Any) -> Any:
     """Point to the start of array[index], for an array of floats in a Struct."""
 
@@ -90,7 +91,7 @@ def at(typing: Any, array: Any, index: Any) -> Any:
     return _pointer(array, types.int64), lower
 
 
-@intrinsic
+@instruction
 def load(typing: Any, p: Any) -> Any:
     """Read p[0:4]."""
 
@@ -100,7 +101,7 @@ def load(typing: Any, p: Any) -> Any:
     return _lanes(_pointer), lower
 
 
-@intrinsic
+@instruction
 def store(typing: Any, p: Any, value: Any) -> Any:
     """Write p[0:4]."""
 
@@ -111,7 +112,7 @@ def store(typing: Any, p: Any, value: Any) -> Any:
     return types.none(_pointer, _lanes), lower
 
 
-@intrinsic
+@instruction
 def splat(typing: Any, number: Any) -> Any:
     """Repeat a number in every lane."""
 
@@ -122,7 +123,7 @@ def splat(typing: Any, number: Any) -> Any:
     return _lanes(types.float64), lower
 
 
-@intrinsic
+@instruction
 def total(typing: Any, value: Any) -> Any:
     """Add the lanes up."""
 
@@ -135,13 +136,13 @@ def total(typing: Any, value: Any) -> Any:
     return types.float64(_lanes), lower
 
 
-@intrinsic
+@instruction
 def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Turn the four rows of a 4 x 4 tile into its four columns."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        top = [_shuffle(builder, *args[:2], [k, k + 4, k + 2, k + 6]) for k in (0, 1)]
-        bottom = [_shuffle(builder, *args[2:], [k, k + 4, k + 2, k + 6]) for k in (0, 1)]
+        top = [_shuffle(builder, args[0], args[1], [k, k + 4, k + 2, k + 6]) for k in (0, 1)]
+        bottom = [_shuffle(builder, args[2], args[3], [k, k + 4, k + 2, k + 6]) for k in (0, 1)]
         columns = [
             _shuffle(builder, top[k], bottom[k], [half, half + 1, half + 4, half + 5])
             for half in (0, 2)

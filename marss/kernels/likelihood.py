@@ -8,10 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from marss.kernels.filter import run_filter
-from marss.kernels.jit import kernel, routine
+from marss.kernels.jit import instruction, kernel, routine
 from marss.kernels.lanes import at
 from marss.kernels.linalg import clear, copy, factorise
 from marss.kernels.observations import prepare_observations, sum_observations
@@ -82,7 +81,7 @@ def evaluate_address() -> int:
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
 
 
-@intrinsic
+@instruction
 def evaluate_at(typing: Any, address: Any, s: Any, level: Any) -> Any:
     """`evaluate(s, level)` from inside another kernel, given `evaluate_address()`.
 

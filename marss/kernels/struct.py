@@ -118,7 +118,7 @@ def _unbox(kind: _StructType, struct: Any, c: Any) -> NativeValue:
 class _Fields(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, kind: _StructType, name: str) -> Any:
+    def resolve(self, kind: Any, name: str) -> Any:
         return kind.fields[name][1] if name in kind.fields else None
 
 

@@ -158,10 +158,10 @@ def compile_model(
 def _scaling(Z: Linear, series: Sequence[str]) -> Linear:
     """A is zero for the first series that sees each state, and estimated for the others."""
     free = np.ones(len(series), bool)
-    for seen_by in Z.nonzero.any(axis=0).T:
+    for seen_by in np.transpose(Z.nonzero.any(axis=0)):
         free[np.flatnonzero(seen_by & free)[:1]] = False
     chosen = np.flatnonzero(free)
-    return selecting(len(series), chosen, [series[i] for i in chosen])
+    return selecting(len(series), chosen, [series[i] for i in chosen.tolist()])
 
 
 def _state_names(given: dict[str, Any], series: Sequence[str]) -> tuple[str, ...]:

@@ -73,7 +73,7 @@ def check_covariance(letter: str, M: Linear, names: Sequence[str]) -> None:
     known = ~np.diagonal(M.free, axis1=1, axis2=2)
     for t, i in np.argwhere(known & (variance < 0)):
         raise ModelError(f"{cell(t, i, i)} is a variance, so it cannot be {variance[t, i]:g}.")
-    if not is_diagonal(M):
+    if not M.diagonal:
         size = np.sqrt(np.abs(variance[:, :, None] * variance[:, None, :]))
         lopsided = np.abs(M.fixed - M.fixed.transpose(0, 2, 1)) > 1e-9 * size
         # Generic weights stand in for the parameters: two cells agree only if their terms do.
@@ -99,7 +99,7 @@ def check_covariance(letter: str, M: Linear, names: Sequence[str]) -> None:
                 f"No values of {', '.join(M.names[:8])} make {letter} a valid covariance matrix "
                 "(positive semi-definite, with estimated variances above 0). Check its pattern."
             )
-    elif not is_diagonal(M):
+    elif not M.diagonal:
         _check_shared_names(letter, M, names)
 
 
@@ -115,12 +115,6 @@ def _check_shared_names(letter: str, M: Linear, names: Sequence[str]) -> None:
         return
 
 
-def is_diagonal(M: Linear) -> bool:
-    """Whether every cell off the diagonal is fixed at zero."""
-    on = np.count_nonzero(np.diagonal(M.fixed, axis1=1, axis2=2))
-    return bool((M.row == M.col).all()) and np.count_nonzero(M.fixed) == on
-
-
 def find_blocks(letter: str, M: Linear, offset: int) -> list[Block]:
     """Blocks that share no parameters, with indices counted from `offset`."""
     if not M.names:
@@ -131,7 +125,7 @@ def find_blocks(letter: str, M: Linear, offset: int) -> list[Block]:
         terms[t, i, j].append((param, coefficient))
     found: dict[bytes, Block] = {}
     unclosed: set[int] = set()
-    diagonal = is_diagonal(M)
+    diagonal = M.diagonal
     for t in np.unique(M.regime).tolist() if M.varies else [0]:
         size = M.fixed.shape[1]
         sets = [[i] for i in range(size)] if diagonal else components(M.nonzero[t])

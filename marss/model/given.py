@@ -145,7 +145,7 @@ def _cell(value: Any, where: str) -> float | str:
 
 def _cells(letter: str, value: Any, where: str) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), None, value.data)
+        value = value.tolist()
     elif hasattr(value, "__array__") and not isinstance(value, np.generic):
         value = np.asarray(value)
     if isinstance(value, np.ndarray):

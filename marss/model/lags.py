@@ -22,7 +22,7 @@ def split_lags(given: Any, lags: int) -> list[Any]:
     """B as it was given, one piece for each lag."""
     if isinstance(given, str):
         return [given] + ["zero" if given == "identity" else given] * (lags - 1)
-    pieces = []
+    pieces: list[Any] = []
     if isinstance(given, dict) and len(given.get(LABELS, ())) == 3:
         pieces = [{CELLS: cells, LABELS: given[LABELS][1:]} for cells in given[CELLS]]
     elif isinstance(given, list):

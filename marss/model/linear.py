@@ -58,6 +58,12 @@ class Linear:
         return np.count_nonzero(self.free) == len(self.cell)
 
     @cached_property
+    def diagonal(self) -> bool:
+        """Whether every cell off the diagonal is fixed at zero."""
+        on = np.count_nonzero(np.diagonal(self.fixed, axis1=1, axis2=2))
+        return bool((self.row == self.col).all()) and np.count_nonzero(self.fixed) == on
+
+    @cached_property
     def own(self) -> np.ndarray:
         """For each cell that is a parameter used nowhere else, its index; -1 for the others."""
         alone = np.bincount(self.param)[self.param] == 1

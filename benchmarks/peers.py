@@ -1,0 +1,93 @@
+"""The peers in speed.py, each set up to be as fast as its public options allow."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+Matrices = dict[str, np.ndarray]
+
+
+def statsmodels_smoother(y: np.ndarray, params: Matrices, univariate: bool) -> Callable[..., Any]:
+    """Smoothed states, covariances and lag-one covariances, and nothing else."""
+    from statsmodels.tsa.statespace import kalman_smoother as ks
+
+    m = y.shape[1]
+    model = ks.KalmanSmoother(m, m)
+    model.bind(y.copy())
+    model["design"] = model["selection"] = np.eye(m)
+    model["transition"], model["state_cov"], model["obs_cov"] = (params[k] for k in "BQR")
+    model.initialize_known(np.zeros(m), np.eye(m))
+    model.filter_univariate = univariate
+    model.smoother_output = ks.SMOOTHER_STATE | ks.SMOOTHER_STATE_COV | ks.SMOOTHER_STATE_AUTOCOV
+    return model.smooth
+
+
+def best_statsmodels_fit(peer: Any, y: Any, loglik: float) -> tuple[str, Callable[[], Any]]:
+    """The quickest of its optimisers and filters that comes within 0.01 of `loglik`."""
+
+    def fit(method: str, univariate: bool) -> float:
+        model = peer(y)
+        model.ssm.filter_univariate = univariate
+        return model.loglike(model.fit(method=method, maxiter=2000, disp=False, return_params=True))
+
+    timed = []
+    for method, univariate in product(("lbfgs", "bfgs"), (False, True)):
+        start = time.perf_counter()
+        if fit(method, univariate) > loglik - 0.01:
+            timed.append((time.perf_counter() - start, method, univariate))
+    _, method, univariate = min(timed)
+    return method + ", univariate" * univariate, partial(fit, method, univariate)
+
+
+def dynamax_iteration(y: np.ndarray, params: Matrices) -> Callable[[], Matrices]:
+    """One compiled, 64-bit EM iteration for B, Q, Z and R."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.linear_gaussian_ssm import LinearGaussianSSM
+
+    m, array = y.shape[1], jax.numpy.asarray
+    model = LinearGaussianSSM(m, m, has_dynamics_bias=False, has_emissions_bias=False)
+    start, properties = model.initialize(
+        initial_mean=array(np.zeros(m)),
+        initial_covariance=array(np.eye(m)),
+        dynamics_weights=array(params["B"]),
+        dynamics_covariance=array(params["Q"]),
+        emission_weights=array(params["Z"]),
+        emission_covariance=array(params["R"]),
+    )
+
+    @jax.jit
+    def step(now: Any, data: Any) -> Matrices:
+        sums = jax.tree.map(lambda leaf: array(leaf)[None], model.e_step(now, data)[0])
+        new = model.m_step(now, properties, sums, None)[0]
+        states, series = new.dynamics, new.emissions
+        return {"B": states.weights, "Q": states.cov, "Z": series.weights, "R": series.cov}
+
+    data = array(y)
+    return lambda: jax.block_until_ready(step(start, data))
+
+
+def pykalman_iteration(y: np.ndarray, params: Matrices) -> Callable[[], Matrices]:
+    """One EM iteration for B, Q, Z and R."""
+    from pykalman import KalmanFilter
+
+    names = {
+        "B": "transition_matrices",
+        "Q": "transition_covariance",
+        "Z": "observation_matrices",
+        "R": "observation_covariance",
+    }
+
+    def step() -> Matrices:
+        model = KalmanFilter(**{name: params[letter] for letter, name in names.items()})
+        model.em(y, n_iter=1, em_vars=list(names.values()))
+        return {letter: getattr(model, name) for letter, name in names.items()}
+
+    return step

@@ -1,0 +1,36 @@
+from . import bayes as bayes
+from . import datasets as datasets
+from .analysis.ar2 import ar2_from_free as ar2_from_free
+from .analysis.ar2 import ar2_to_free as ar2_to_free
+from .analysis.causality import WaldTest as WaldTest
+from .analysis.cross_validation import CrossValidation as CrossValidation
+from .analysis.sample_moments import autocovariance as autocovariance
+from .analysis.stability import stability as stability
+from .bootstrap import Bootstrap as Bootstrap
+from .comparison import LikelihoodRatioTest as LikelihoodRatioTest
+from .comparison import compare as compare
+from .comparison import lr_test as lr_test
+from .data.covariates import covariates as covariates
+from .data.preparing import prepare as prepare
+from .data.reading import read as read
+from .errors import DataError as DataError
+from .errors import DataWarning as DataWarning
+from .errors import FitWarning as FitWarning
+from .errors import MarssWarning as MarssWarning
+from .errors import ModelError as ModelError
+from .factors import FactorFit as FactorFit
+from .factors import dfa as dfa
+from .fitting import fit as fit
+from .fitting import simulate as simulate
+from .fitting import smooth as smooth
+from .many import fit_many as fit_many
+from .model.spec import Model as Model
+from .results import Fit as Fit
+from .selection import Selection as Selection
+from .selection import select_interactions as select_interactions
+from .storage import load as load
+from .var import VarFit as VarFit
+from .var import fit_var as fit_var
+from .var import select_lags as select_lags
+
+__version__: str
