@@ -249,6 +249,8 @@ class DynamicsMethods:
 
 
 def _groups(names: tuple[str, ...], **groups: Any) -> tuple[np.ndarray, np.ndarray]:
+    if len(names) < 2:
+        raise ModelError(f"A test of causality needs two states, and there is only {names[0]!r}.")
     (one, first), (other, second) = groups.items()
     first = arguments.positions(first, names, one)
     if second is None:

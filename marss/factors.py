@@ -74,7 +74,7 @@ def dfa(
     -------
     FactorFit
     """
-    rotation = rotation and arguments.choice(rotation, ("varimax",), "rotation")
+    rotation = arguments.choice(rotation, ("varimax",), "rotation") if rotation else None
     table, trends = as_table(y), arguments.count(trends, "trends")
     require_variation(table)
     covariates, n = as_covariates(d, table, "d"), len(table.names)

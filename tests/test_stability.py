@@ -129,6 +129,11 @@ def test_an_unstable_community_has_no_omega(B):
     assert_allclose(result.interaction_variance, np.linalg.det(B) ** 2)
 
 
+def test_an_omega_that_overflows_is_not_a_number():
+    with pytest.warns(marss.FitWarning, match="too large"):
+        assert marss.stability([[0.5, 1e160], [0, 0.4]], np.eye(2)).omega.isnull().all()
+
+
 @pytest.mark.filterwarnings("error")
 def test_zero_variances_and_a_zero_matrix():
     result = marss.stability([[0.5, 1], [0, 0.9]], np.diag([3.0, 0]))

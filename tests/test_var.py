@@ -228,6 +228,7 @@ def test_what_needs_care_is_said():
         (lambda y: marss.fit_var(y).impulse_response(10**10), "fewer steps"),
         (lambda y: marss.fit_var(y).variance_decomposition(2, order=["fish"]), "leaves out"),
         (lambda y: marss.fit_var(y).coef(level=95), "between 0 and 1"),
+        (lambda y: marss.fit_var(y * 1e160), "Rescale it"),
         (lambda y: autocovariance(y, 40), "only 40 steps"),
     ],
 )

@@ -71,16 +71,21 @@ def solve(M: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def rough_spread(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """Rough stationary standard deviations, as powers of two; 0 where no noise arrives."""
+    """Rough stationary standard deviations, as powers of two.
+
+    They are 0 where no noise arrives, and NaN where the variance overflows.
+    """
     size = F.shape[-1]
     total, power = np.abs(Q) * np.eye(size), F
-    for _ in range(size.bit_length() + 2):
-        total = total + power @ total @ transpose(power)
-        power = power @ power
-    variance = np.abs(diagonal(total))
-    # The second term is a floor for a state whose inputs cancel.
-    variance = variance + (F**2 @ variance[..., None])[..., 0]
-    return np.where(variance > 0, np.ldexp(1.0, np.frexp(variance)[1] // 2), 0.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(size.bit_length() + 2):
+            total = total + power @ total @ transpose(power)
+            power = power @ power
+        variance = np.abs(diagonal(total))
+        # The second term is a floor for a state whose inputs cancel.
+        variance = variance + (F**2 @ variance[..., None])[..., 0]
+    spread = np.ldexp(1.0 * (variance > 0), np.frexp(variance)[1] // 2)
+    return np.where(np.isfinite(variance), spread, np.nan)
 
 
 def lyapunov(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
@@ -92,8 +97,9 @@ def lyapunov(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
     shape, size = F.shape, F.shape[-1]
     F, Q = F.reshape(-1, size, size), Q.reshape(-1, size, size)
     spread = rough_spread(F, Q)
+    spread[np.isnan(spread).any(axis=1)] = np.nan
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-    F = (F * inverse[:, :, None] * spread[:, None, :]).astype(complex)
+    F = np.nan_to_num(F * inverse[:, :, None] * spread[:, None, :]).astype(complex)
     T, V = np.empty_like(F), np.empty_like(F)
     for k, matrix in enumerate(F):
         T[k], _, _, V[k], _, _ = lapack.zgees(lambda _: None, matrix)

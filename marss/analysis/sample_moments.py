@@ -10,6 +10,7 @@ import xarray as xr
 from marss.analysis import arguments, moments
 from marss.data.table import as_table, require_variation
 from marss.errors import DataWarning, ModelError, warn
+from marss.estimation.least_squares import require_moderate
 
 
 def autocovariance(
@@ -38,6 +39,7 @@ def autocovariance(
     """
     table = as_table(y)
     require_variation(table)
+    require_moderate(table)
     lags, (steps, n) = arguments.count(lags, "lags", 0), table.values.shape
     if lags >= steps:
         raise ModelError(f"lags is {lags}, but y has only {steps} steps. Use at most {steps - 1}.")

@@ -45,9 +45,10 @@ def impulse_response(
 
     def evaluate(B: np.ndarray, Q: np.ndarray) -> np.ndarray:
         response = moments.moving_average(B, steps)
-        if orthogonal:
-            response = response @ moments.shock_matrix(Q, ordering)[..., None, :, :]
-        return np.cumsum(response, axis=-3) if cumulative else response
+        with np.errstate(over="ignore", invalid="ignore"):
+            if orthogonal:
+                response = response @ moments.shock_matrix(Q, ordering)[..., None, :, :]
+            return np.cumsum(response, axis=-3) if cumulative else response
 
     shock = "an orthogonal shock of one standard deviation" if orthogonal else "a unit shock"
     about = f"{'cumulative ' if cumulative else ''}response to {shock}"

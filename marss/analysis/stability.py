@@ -185,8 +185,14 @@ def stability_dataset(
     if not stable:
         notes.insert(0, instability(float(arrays["return_rate_mean"])))
         warn(notes[0])
+    elif np.isnan(arrays["omega"]).any():
+        notes.insert(0, "Ω is too large to compute, so it is NaN. Rescale the states.")
+        warn(notes[0])
     elif np.isnan(mean).any():
-        notes.append("stationary_mean is NaN, because a state left out of `states` has no mean")
+        notes.append(
+            "stationary_mean is NaN, because U or C changes with time, or a state left out of "
+            "`states` has no mean"
+        )
 
     table: dict[str, tuple[Any, Any, str]] = {
         name: (dims, arrays[name], about) for name, (dims, about) in _OTHERS.items()

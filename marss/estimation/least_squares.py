@@ -79,6 +79,8 @@ def usable_rows(values: np.ndarray, lags: int) -> np.ndarray:
 
 
 def lay_out(y: Table, c: Table | None, lags: int, rows: np.ndarray | None = None) -> Regression:
+    for table in filter(None, (y, c)):
+        require_moderate(table)
     rows = usable_rows(y.values, lags) if rows is None else rows
     if not len(rows):
         raise DataError(_too_few(y, 0, lags))
@@ -86,6 +88,13 @@ def lay_out(y: Table, c: Table | None, lags: int, rows: np.ndarray | None = None
     blocks.append(np.empty((len(rows), 0)) if c is None else c.values[rows])
     covariates = () if c is None else c.names
     return Regression(rows, np.hstack(blocks), y.values[rows], lags, y.names, covariates)
+
+
+def require_moderate(table: Table) -> None:
+    """Refuse values whose fourth powers would overflow or vanish."""
+    for name, size in zip(table.names, np.fmax.reduce(np.abs(table.values)), strict=True):
+        if size > 1e60 or 0 < size < 1e-60:
+            raise DataError(f"{name!r} has values around {size:.0e}. Rescale it, or take logs.")
 
 
 def require_steps(y: Table, data: Regression, needed: int) -> None:
