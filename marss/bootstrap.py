@@ -15,6 +15,7 @@ from marss.analysis.intervals import STATISTICS, Draws, Matrices, ranked_stabili
 from marss.analysis.stability import METRICS, instability, stability_arrays
 from marss.dynamics import Dynamics
 from marss.errors import ModelError, warn
+from marss.presentation import BootstrapPresentation
 
 if TYPE_CHECKING:
     from marss.summary import Section
@@ -25,7 +26,7 @@ _PAIRINGS = 50  # replicates of another community that each replicate is compare
 _FEWEST = 39  # with fewer replicates, even the most extreme two do not span 95%
 
 
-class Bootstrap:
+class Bootstrap(BootstrapPresentation):
     """Replicates of a fit, as `fit.bootstrap` returns them. Printing it gives its `summary`.
 
     Every method with intervals takes `level`, and `interval`, which is one of:
@@ -42,6 +43,8 @@ class Bootstrap:
     ----------
     method : str
         How the replicates were made.
+    seed : int or None
+        Makes them again, even if no seed was given. None if a Generator was.
     n, n_failed, n_boundary : int
         The replicates asked for; those whose fit failed, which no interval uses; and those in
         which a variance went to zero, which are used like any other.
@@ -51,7 +54,7 @@ class Bootstrap:
         self, draws: Draws, dynamics: Dynamics | str, matrices: Matrices, *, method: str
     ) -> None:
         self._draws, self._dynamics_or_reason, self._matrices = draws, dynamics, matrices
-        self.method, self.n_boundary = method, draws.n_boundary
+        self.method, self.seed, self.n_boundary = method, draws.seed, draws.n_boundary
         self.n, self.n_failed = len(draws.ok), int(np.count_nonzero(~draws.ok))
 
     @property

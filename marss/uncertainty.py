@@ -56,7 +56,7 @@ class UncertaintyMethods:
 
         kind = arguments.choice(information, KINDS, "information")
         table = self._coef(kind, arguments.probability(level))
-        if reasons := missing_errors(table):
+        if reasons := missing_errors(table, kind):
             warn(" ".join(reasons))
         return table
 
@@ -173,14 +173,14 @@ class UncertaintyMethods:
         return pd.DataFrame(table, pd.Index(model.names, name="parameter"))
 
 
-def missing_errors(table: pd.DataFrame) -> list[str]:
+def missing_errors(table: pd.DataFrame, kind: str = "observed") -> list[str]:
     """Sentences on the rows of `coef` whose errors are missing or cannot be trusted."""
     from marss.analysis.information import BOUNDARY, NO_MAXIMUM, UNCONVERGED, UNIDENTIFIED
 
+    held = " The other intervals take that as known, so may be too narrow; fit.profile() does not."
     sentences = {
         UNCONVERGED: "The fit did not converge, so its standard errors are not reliable.",
-        BOUNDARY: "No standard error for {} (on a boundary). The other intervals take that as "
-        "known, so they may be too narrow; fit.profile() does not.",
+        BOUNDARY: "No standard error for {} (on a boundary)." + held * (kind == "observed"),
         UNIDENTIFIED: "No standard error for {} (not identified by these data).",
         NO_MAXIMUM: "No standard error for {} (the likelihood has no peak there).",
     }

@@ -97,6 +97,8 @@ def test_one_seed_gives_the_same_replicates_on_any_executor(fit, boot):
             again = fit.bootstrap(40, 0, executor).replicates
             pd.testing.assert_frame_equal(again, boot.replicates[:40], check_exact=True)
     assert not np.allclose(fit.bootstrap(40, 1).replicates, again)
+    unseeded = fit.bootstrap(3)
+    assert fit.bootstrap(3, unseeded.seed).replicates.equals(unseeded.replicates)
 
 
 def test_a_dask_client_gives_the_same_replicates(fit, boot):

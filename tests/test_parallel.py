@@ -57,6 +57,14 @@ def test_a_bad_executor_is_refused_at_once(executor):
 def test_no_items_and_scratch_space():
     assert list(repeat(abs, [])) == []
     assert list(repeat(pow, iter(range(5)), setup=lambda: 2)) == [1, 2, 4, 8, 16]
+    made = []
+
+    def setup():
+        made.append(threading.get_ident())
+        return threading.get_ident()
+
+    assert all(repeat(lambda own, _: own == threading.get_ident(), range(999), setup=setup))
+    assert len(made) == len(set(made))
 
 
 def test_work_in_flight_is_bounded_even_behind_a_slow_item():

@@ -93,7 +93,11 @@ class _Chart:
 
 
 def covariance(problem: Problem, solution: Solution, kind: str = "observed") -> Covariance:
-    """Invert the information. A variance at zero is taken as known to be zero."""
+    """Invert the information.
+
+    On a boundary the likelihood has no peak to measure, so the observed information takes a zero
+    variance as known. Harvey's needs no peak, and keeps every parameter.
+    """
     size = problem.model.n_params
     arguments.require_room(6 * size * size, "parameters, or use fit.bootstrap() or fit.profile()")
     notes = np.full(size, "" if solution.converged else UNCONVERGED, object)
@@ -101,20 +105,12 @@ def covariance(problem: Problem, solution: Solution, kind: str = "observed") -> 
         return Covariance(np.full((size, size), np.nan), np.full(size, NO_MAXIMUM, object))
     problem, shift = centre(problem)
     theta = shift(solution.theta, -1.0)
-    chart, rough = _Chart(problem, theta, solution.boundary), rough_errors(problem, theta)
-    J = chart.jacobian()
-    weight = J.multiply(J).T @ rough**-2.0
-    # The square root of a variance near zero has no slope, and an error of about √se.
-    squares = problem.layout.coordinates.squares
-    weight[squares] += 1 / rough[squares]
-    unit = 1 / np.sqrt(np.where(weight > 0, weight, 1.0))
+    rough = rough_errors(problem, theta)
     if kind == "harvey":
-        information, edge = J.T @ harvey_information(problem, theta) @ J, np.zeros(size, bool)
+        values, vectors = _modes(harvey_information(problem, theta), rough)
+        edge = np.zeros(size, bool)
     else:
-        information, edge = _observed(Engine(problem), chart, unit, solution.boundary)
-    moving = np.flatnonzero(~chart.held & ~edge)
-    values, vectors = _modes(information[np.ix_(moving, moving)], unit[moving])
-    vectors = J[:, moving] @ vectors
+        values, vectors, edge = _observed_modes(problem, theta, rough, solution.boundary)
     if not np.array_equal(theta, solution.theta):
         vectors = _shift_jacobian(shift, theta, rough) @ vectors
     good = values > _FLAT
@@ -130,6 +126,22 @@ def covariance(problem: Problem, solution: Solution, kind: str = "observed") -> 
     unknown = (notes != "") & (notes != UNCONVERGED)
     matrix[unknown] = matrix[:, unknown] = np.nan
     return Covariance(matrix, notes)
+
+
+def _observed_modes(
+    problem: Problem, theta: np.ndarray, rough: np.ndarray, boundary: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_modes` of the observed information, and the parameters at the edge of what is valid."""
+    chart = _Chart(problem, theta, boundary)
+    J, squares = chart.jacobian(), problem.layout.coordinates.squares
+    weight = J.multiply(J).T @ rough**-2.0
+    # The square root of a variance near zero has no slope, and an error of about √se.
+    weight[squares] += 1 / rough[squares]
+    unit = 1 / np.sqrt(np.where(weight > 0, weight, 1.0))
+    information, edge = _observed(Engine(problem), chart, unit, boundary)
+    moving = np.flatnonzero(~chart.held & ~edge)
+    values, vectors = _modes(information[np.ix_(moving, moving)], unit[moving])
+    return values, J[:, moving] @ vectors, edge
 
 
 def _observed(

@@ -43,6 +43,7 @@ class Draws:
     aicb: float = np.nan
     aicb_note: str = ""  # why it cannot be trusted
     notes: tuple[str, ...] = ()  # what calls for care
+    seed: int | None = None  # a whole number that makes these replicates again
     n_boundary: int = 0  # replicates with a zero variance or a singular covariance
     always_stable: bool = False  # whether the estimator cannot return an unstable B
 

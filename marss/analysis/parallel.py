@@ -15,6 +15,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -46,6 +47,11 @@ class Streams:
             raise ModelError(f"seed must be a whole number, 0 or more, not {seed!r}.") from None
         self.entropy, self._key = root.entropy, tuple(root.spawn_key)
 
+    @property
+    def seed(self) -> int | None:
+        """A whole number that gives these same streams, even if none was given; or None."""
+        return int(self.entropy) if isinstance(self.entropy, Integral) and not self._key else None
+
     def __getitem__(self, index: int) -> np.random.Generator:
         sequence = np.random.SeedSequence(self.entropy, spawn_key=(*self._key, int(index)))
         return np.random.default_rng(sequence)
@@ -74,8 +80,9 @@ def repeat(
     label : str
         What the progress bar counts.
     setup : callable, optional
-        Makes scratch space once for each chunk; the call is then ``function(scratch, item)``.
-        A result must not depend on what earlier items left there.
+        Makes scratch space, once for each thread or for each chunk sent to another process; the
+        call is then ``function(scratch, item)``. A result must not depend on what earlier items
+        left there.
     """
     check_executor(executor)
     return _results(function, items, executor, label, setup)
@@ -130,6 +137,13 @@ class _Pool(NamedTuple):
     shares_memory: bool
 
 
+def _once_a_thread(setup: Callable[[], Any], made: dict[int, Any]) -> Any:
+    thread = threading.get_ident()
+    if thread not in made:
+        made[thread] = setup()
+    return made[thread]
+
+
 def _run_here(chunk: _Chunk) -> Future:
     future: Future = Future()
     future.set_result(chunk())
@@ -173,6 +187,8 @@ def _results(
     size, n_items, n_sent, n_yielded = 1, 0, 0, 0
     with _pool(executor) as pool, closing(_Progress(label, total)) as progress:
         most = pool.workers * pool.depth
+        if setup and pool.shares_memory:
+            setup = partial(_once_a_thread, setup, {})
         try:
             while True:
                 # The second bound limits the results that wait behind one slow item.

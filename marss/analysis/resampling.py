@@ -161,6 +161,7 @@ def replicate(
         aicb=-2 * solution.loglik + 4 * float(losses.mean()) if ok.any() else np.nan,
         aicb_note=_aicb_caution(losses),
         notes=tuple(_cautions(model, solution, losses)),
+        seed=work.streams.seed,
         n_boundary=int(singular.sum()),
         always_stable=model.stationary,
     )
