@@ -20,7 +20,7 @@ _DETACHED = ContextVar("detached", default=False)
 
 @contextmanager
 def detached() -> Iterator[None]:
-    """Make figures that pyplot does not know of, so that they open no window and need no closing."""
+    """Make figures that pyplot does not know of: they open no window and need no closing."""
     token = _DETACHED.set(True)
     try:
         yield

@@ -19,7 +19,7 @@ from marss.plots.canvas import single
 
 MOST_IN_A_MATRIX = 30
 _OMEGA: dict[str, Any] = {"facecolor": to_rgba(style.BLUE, 0.2), "edgecolor": style.BLUE}
-_Q: dict[str, Any] = {"facecolor": "#FBE3D0", "edgecolor": style.VERMILION}
+_Q: dict[str, Any] = {"facecolor": to_rgba("#FFDDC2", 0.8), "edgecolor": style.VERMILION}
 _Q["linestyle"] = (0, (3, 1.2))
 
 
@@ -108,7 +108,7 @@ def _pairs(Omega: np.ndarray, Q: np.ndarray, names: np.ndarray, ax: Any) -> Axes
     m, sd = len(Q), np.sqrt(np.diag(Omega))
     unit = np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
     cell = float(np.interp(m, [3, 6, 13, 30], [1.3, 0.85, 0.44, 0.3]))
-    texts = style.labels(names, *((20, 2) if m <= 16 else (30, 1)))
+    texts = style.labels(names, *style.room(m))
     side = style.breadth(texts) / style.scale()
     upright = 0.85 * side < cell
     ax = single(ax, m * cell + side + 0.3, m * cell + 0.4 + (0.1 if upright else 0.65 * side))
@@ -149,7 +149,7 @@ def impulse_response(
     high += high == low
     width = float(np.interp(columns, [1, 2, 4, 13, 30], [4.0, 2.5, 1.4, 0.62, 0.4]))
     height = min(float(np.interp(rows, [1, 2, 4, 13, 30], [2.3, 1.7, 1.1, 0.5, 0.34])), width)
-    states = style.labels(curves["state"].values, *((18, 2) if rows <= 16 else (30, 1)))
+    states = style.labels(curves["state"].values, *style.room(rows))
     letters = int(width / 0.075)
     sources = style.labels(curves["source"].values, *((letters, 3) if columns <= 6 else (28, 1)))
     side, above = (style.breadth(texts) / style.scale() for texts in (states, sources))

@@ -29,7 +29,7 @@ def residuals(
     """A row of panels for each series of `fit.residuals()`. One given Axes takes the first view."""
     n = found.sizes["series"]
     widths = [2.2 if view == "time" else 1.0 for view in show]
-    size = 6.8 / len(show), 2.0 if n == 1 else 1.35 if n <= 6 else 1.0
+    size = 6.8 / len(show), 2.0 if n == 1 else 1.35 if n <= 6 else 0.85
     panels = Panels(ax, n * len(show), len(show), size, margin=(0.4, 0.7), widths=widths)
     show = show[:1] if panels.overlaid else show
     names, together = style.labels(found["series"].values, 40, 1), panels.overlaid and n > 1
@@ -44,6 +44,8 @@ def residuals(
                 style.title(one, names[i])
             if panels.figure is None or i == n - 1:
                 one.set_xlabel(x)
+            else:
+                one.tick_params(labelbottom=False)
             if panels.figure is None or n == 1:
                 one.set_ylabel(y if j == 0 or panels.figure is None else "")
             if panels.figure is not None and j and i == 0:
@@ -78,6 +80,7 @@ def _by_lag(ax: Axes, one: xr.Dataset, level: float, look: Any, together: bool) 
     reach = np.repeat(ndtri((1 + level) / 2) * one["autocorrelation_se"].values, 2)
     edges = np.repeat(lag, 2) + np.tile([-0.5, 0.5], len(lag))
     ax.fill_between(edges, -reach, reach, **{**_SHADE, "alpha": 0.06 if together else 0.2})
+    ax.set_xlim(0, lag[-1] + 1)
     ax.vlines(lag, 0, r, color=look["color"], linewidth=1)
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
@@ -93,6 +96,7 @@ def _quantiles(ax: Axes, one: xr.Dataset, level: float, look: Any, together: boo
     tails = (1 - level) / 2, (1 + level) / 2
     lower, upper = (ndtri(betaincinv(some + 1, n - some, tail)) for tail in tails)
     ax.fill_between(expected[some], lower, upper, **{**_SHADE, "alpha": 0.06 if together else 0.2})
+    ax.set_xlim(-(reach := ndtri(1 - 0.3 / (one.sizes["time"] + 1))), reach)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.6)
     line = ax.plot(expected, values, **look, **style.points(2 * n))[0]
     return line, "normal quantile", "standardised residual"

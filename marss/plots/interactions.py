@@ -40,9 +40,9 @@ def heat_map(B: xr.Dataset, *, ax: Any = None) -> Axes:
     )
     columns, absent = m * lags, ~free & (values == 0)
     numbered = columns <= _MOST_NUMBERED
-    cell = np.interp(columns, [1, 4, 8, 16], [1.3, 0.72, 0.56, 0.42]) if numbered else 0.2
+    cell = np.interp(columns, [1, 4, 8, 16], [1.6, 0.72, 0.56, 0.42]) if numbered else 0.2
     cell = min(cell, 16 / columns)
-    names = style.labels(B["state"].values, *((20, 2) if numbered else (30, 1)))
+    names = style.labels(B["state"].values, *style.room(columns))
     upright = style.breadth(names) * 0.85 < cell * style.scale()
     side = style.breadth(names) / style.scale()
     width = max(columns * cell + side + 1.5, 4.2)
@@ -117,17 +117,16 @@ def network(B: xr.Dataset, *, uncertain: bool | None = None, ax: Any = None) -> 
     drawn, doubtful = links & (uncertain | ~zero), zero | unknown
     if drawn.sum() > _MOST_LINKS:
         raise ModelError(f"{drawn.sum()} links would not be legible. Use plot.interactions().")
-    names = style.labels(B["state"].values, *((18, 3) if m <= 16 else (26, 1)))
+    names = style.labels(B["state"].values, *style.room(m))
     radius = float(np.interp(m, [1, 2, 4, 13, 40], [0.5, 1.1, 1.45, 2.2, 3.6]))  # inches
-    node = min(0.25 * (1 + 0.2 * (lags > 1)) / radius, 0.8 * np.pi / m)
+    node = min(0.23 * (1 + 0.2 * (lags > 1)) / radius, 0.8 * np.pi / m)
     angle = np.pi / 2 + np.pi / m * (m % 2 == 0) - 2 * np.pi * np.arange(m) / m
     outward = np.column_stack([np.cos(angle), np.sin(angle)])
     place = outward * (m > 1)
-    reach = np.abs(place).max(axis=0) + node + np.array([0, 0.5 * (m == 2)])
-    reach += np.array([style.breadth(names) / style.scale() + 0.1, 0.5]) / radius
-    if m > 16:
-        reach[:] = reach.max()
-    ax = single(ax, max(2 * reach[0] * radius, 4.6), 2 * reach[1] * radius + 0.7)
+    side, rows = style.breadth(names) / style.scale(), 1 + max(n.count("\n") for n in names)
+    edge = node + np.array([side + 0.1, side if m > 16 else 0.15 + 0.15 * rows]) / radius
+    low, high = place.min(axis=0) - edge, place.max(axis=0) + edge
+    ax = single(ax, max((high - low)[0] * radius, 4.6), (high - low)[1] * radius + 0.7)
     look: dict[str, Any] = {"facecolor": "#f0f0f0", "edgecolor": "#404040", "zorder": 3}
     nodes = [ax.add_patch(Circle(centre, node, linewidth=0.8, **look)) for centre in place]
     for i, name in enumerate(names):
@@ -139,22 +138,22 @@ def network(B: xr.Dataset, *, uncertain: bool | None = None, ax: Any = None) -> 
     strongest = float(np.abs(values[drawn]).max(initial=0.0))
     for k, i, j in np.argwhere(drawn):
         weight = 0.6 + (3.4 if m <= 8 else 2.4) * abs(values[k, i, j]) / strongest
-        bend = (0.14 + 0.2 * k) * (1 if m <= 8 else 0.8)
+        bend = _bend((i - j) % m, m, k)
         ends: dict[str, Any] = {"patchA": nodes[j], "patchB": nodes[i], "shrinkA": 1, "shrinkB": 4}
         ends |= {"connectionstyle": f"arc3,rad={bend}", "label": f"_{names[j]} → {names[i]}"}
         look = _link(values[k, i, j] > 0, doubtful[k, i, j], weight)
         ax.add_patch(FancyArrowPatch(place[j], place[i], **ends, **look))
-        if lags > 1:
+        if k:
             dx, dy = place[i] - place[j]
             x, y = 0.6 * place[j] + 0.4 * place[i] + 0.48 * bend * np.array([dy, -dx])
             box = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 0.8}
             ax.text(x, y, f"lag {k + 1}", ha="center", va="center", fontsize="x-small", bbox=box)
-    ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     level = style.percent(B.attrs["level"])
     keys = [f"widest link: {style.decimal(strongest)}" if drawn.any() else "no links"]
     keys += ["circles: effect on itself"] * int(node * radius > 0.2 and lags <= 2)
-    note = "; ".join(keys)
+    note = "; ".join(keys) + "\nlinks without a label act at lag 1" * (lags > 1)
     if hidden := int((links & ~drawn).sum()):
         note += f"\nnot shown: {hidden} with a {level} interval that includes 0"
     ax.set_title(note, fontsize="small")
@@ -168,6 +167,15 @@ def network(B: xr.Dataset, *, uncertain: bool | None = None, ax: Any = None) -> 
         entries.append((Line2D([], [], color=style.GREY, linestyle="--"), ", or ".join(why)))
     style.legend(ax, entries, "below")
     return ax
+
+
+def _bend(clockwise: int, m: int, lag: int) -> float:
+    """How a link curves: clear of the states it passes, and of the link in the other direction."""
+    span = min(clockwise, m - clockwise)
+    if m <= 6 or span == 1 or 2 * span == m:
+        return 0.14 + 0.2 * lag + 0.16 * (m > 6 and span == 1)
+    inward = 0.08 + 0.5 * (1 - np.sin(np.pi * span / m)) + 0.09 * lag
+    return inward if span == clockwise else -inward - 0.14
 
 
 def _link(positive: bool, doubtful: bool, weight: float) -> dict[str, Any]:

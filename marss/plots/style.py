@@ -61,12 +61,11 @@ def decimal(value: float) -> str:
 
 
 def label(name: Any, width: int = 22, lines: int = 2) -> str:
-    """A user's name as literal text, wrapped. One that is too long loses its middle."""
+    """A user's name as literal text, wrapped, and cut short if it needs more lines."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
-    whole, room = text, width * lines
-    while len(rows := textwrap.wrap(text, width)) > lines:
-        room = min(room, len(text)) - 1
-        text = f"{whole[: room - room // 3 - 1].rstrip()}…{whole[-(room // 3) :].lstrip()}"
+    rows = textwrap.wrap(text, width)
+    if len(rows) > lines:
+        rows[lines - 1 :] = [" ".join(rows[lines - 1 :])[: width - 1].rstrip(" (,") + "…"]
     text = "\n".join(rows)
     if mpl.rcParams["text.parse_math"] and (text.count("$") > 1 or "\\$" in text):
         text = text.replace("$", "\\$")
@@ -82,6 +81,11 @@ def labels(names: Iterable[Any], width: int = 22, lines: int = 2) -> list[str]:
             break
         width += 6
     return found
+
+
+def room(count: int) -> tuple[int, int]:
+    """The letters to a line, and the lines, for each of so many names along a matrix."""
+    return (20, 4) if count <= 4 else (22, 2) if count <= 16 else (32, 1)
 
 
 def breadth(texts: Iterable[str]) -> float:
