@@ -23,11 +23,6 @@ from marss.reporting import community, estimates, model, page
 from marss.selection import Selection
 from marss.var import VarFit
 
-_CHOSEN = (
-    "The links were chosen on these same data, and the intervals do not allow for that. They are "
-    "too narrow, and the links that were kept look stronger than they are."
-)
-
 
 def write(
     fit: Any, path: Any, bootstrap: Any, seed: Any, executor: Any, selection: Any, title: Any
@@ -47,7 +42,7 @@ def write(
         residuals, metrics = fit.plot._residuals(0.95), community.metrics(fit, quick)
         cautions = [*fit.warnings, *estimates.cautions(fit, residuals), *quick.warnings]
         if selection is not None:
-            cautions += [*selection.warnings, _CHOSEN]
+            cautions += selection.warnings
         cautions = list(dict.fromkeys(cautions))
         none = page.paragraph("None: neither the fit nor its residuals gave cause for one.")
         chapters = [

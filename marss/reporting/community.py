@@ -105,7 +105,9 @@ def omega(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
     if found is None:
         return ""
     if not found["is_stationary"]:
-        return page.paragraph("B is not stable, so the variance grows without limit: there is no Ω.")
+        return page.paragraph(
+            "B is not stable, so the variance grows without limit: there is no Ω."
+        )
     values, names = found["omega"].values, list(found["state"].values)
 
     def cell(i: int, j: int) -> str:
@@ -138,7 +140,11 @@ def _share(value: float) -> str:
 def _meaning(key: str, value: float, found: xr.Dataset) -> str:
     """What this value of a metric says."""
     if not np.isfinite(value):
-        return "It does not exist here" + ", because B is not stable" * (not found["is_stationary"]) + "."
+        return (
+            "It does not exist here"
+            + ", because B is not stable" * (not found["is_stationary"])
+            + "."
+        )
     if not found["is_stationary"] and key != "reactivity_worst_case":
         if key.startswith("return_rate"):
             return "It is not below 1, so disturbances do not die out."
@@ -168,7 +174,9 @@ def stability(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
     boot, rows = quick.bootstrap, [("", "estimate", "95% interval", "what it means")]
     for key, (name, _) in METRIC_NAMES.items():
         estimate, lower, upper = found[key].values
-        rows.append((name, number(estimate), _between(lower, upper), _meaning(key, estimate, found)))
+        rows.append(
+            (name, number(estimate), _between(lower, upper), _meaning(key, estimate, found))
+        )
     lines = [f"For each metric, smaller means more stable. A step is {found.attrs['step']}."]
     if boot:
         lines.append(f"These are {_kind(quick)}, from {boot.n - boot.n_failed} {_noun(quick)}.")

@@ -68,7 +68,9 @@ def parameters(fit: Any, boot: Bootstrap | None) -> str:
         if fit.n_params and has_errors(fit):
             table = fit._coef().assign(meaning=summary._meanings(fit._problem.model))
             table = table if table["note"].any() else table.drop(columns="note")
-            about = "From the curvature of the likelihood; approximate, in a short series especially."
+            about = (
+                "From the curvature of the likelihood; approximate, in a short series especially."
+            )
             about += " Z is as estimated, before rotation." * isinstance(fit, FactorFit)
             found.append(_tabled("Parameters, with 95% intervals", table, about))
     if boot is not None:

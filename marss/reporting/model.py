@@ -132,7 +132,7 @@ def data(fit: Any) -> str:
     chosen, more = first(y.names)
     parts = [page.paragraph("What was done to them:"), page.bullets(y.notes)]
     if not y.notes:
-        parts = [page.paragraph("They were fitted as given: marss did nothing to them.")]
+        parts = [page.paragraph("They were fitted as given, with no record of any preparation.")]
     parts.append(_listing(y))
     for letter, table in (("c", fit._c), ("d", getattr(fit, "_d", None))):
         if table is not None:

@@ -75,7 +75,8 @@ def table(rows: Sequence[Sequence[str]], *, matrix: bool = False) -> str:
     heading, *body = rows
     looks = [' class="words"' * (name in _WORDY and not matrix) for name in heading]
     top = "".join(
-        f'<th scope="col"{look}>{text(cell)}</th>' for cell, look in zip(heading, looks, strict=True)
+        f'<th scope="col"{look}>{text(cell)}</th>'
+        for cell, look in zip(heading, looks, strict=True)
     )
     lines = (
         f'<tr><th scope="row">{text(name)}</th>'
