@@ -282,3 +282,34 @@ def test_a_model_with_nothing_to_estimate_is_just_evaluated():
     assert marss.fit(y[:20], Model(**TRUTH)).loglik == pytest.approx(
         condition(problem, np.zeros(0))[0]
     )
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5, 1e9])
+@pytest.mark.parametrize(("name", "spec"), [("d", {}), ("c", {"U": "unequal", "x0": "unequal"})])
+def test_shifting_a_covariate_changes_only_the_intercept(name, spec, offset):
+    y, wave, model = community(), np.sin(np.arange(150.0)), Model(**spec)
+    plain, shifted = (marss.fit(y, model, **{name: wave + k}) for k in (0, offset))
+    assert shifted.warnings == plain.warnings
+    assert shifted.loglik == pytest.approx(plain.loglik, abs=1e-4)
+    assert_allclose(shifted.params[name.upper()], plain.params[name.upper()], atol=1e-4)
+    assert_allclose(shifted.fitted().estimate, plain.fitted().estimate, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_any_pattern_reaches_a_singular_maximum(seed):
+    rng = np.random.default_rng(seed)
+    y = rng.normal(size=(80, 1)).cumsum(axis=0) + 0.2 * rng.normal(size=(80, 2))
+    usual, unusual = (
+        marss.fit(y, Model(B="identity", Q=Q, R=0.08))
+        for Q in ("equalvarcov", [["q+s", "s"], ["s", "q+s"]])
+    )
+    assert unusual.converged
+    assert unusual.loglik == pytest.approx(usual.loglik, abs=1e-5)
+    assert says(unusual, "singular", "y1, y2")
+
+
+def test_a_maximum_is_preferred_to_a_ridge_that_is_barely_higher():
+    fits = [marss.fit(marss.simulate(TRUTH, 25, seed)) for seed in range(60)]
+    outclimbed = [fit for fit in fits if fit._solution.maxima.max() > fit.loglik + 0.01]
+    assert outclimbed
+    assert all(fit.converged and says(fit, "local maximum") for fit in outclimbed)

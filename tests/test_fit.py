@@ -204,3 +204,8 @@ def test_bad_options_are_named(y, options):
 def test_bad_series_are_named(y, column):
     with pytest.raises(DataError, match="perch"):
         marss.fit(y.to_pandas().assign(perch=column))
+
+
+def test_smooth_uses_the_given_start_where_b_has_no_stationary_one(y):
+    params = TRUTH | {"B": np.eye(2), "x0": [1, 2], "V0": np.eye(2)}
+    assert_allclose(marss.smooth(y, None, params, kind="predicted").estimate[0], [1, 2])

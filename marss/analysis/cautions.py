@@ -9,7 +9,6 @@ import numpy as np
 from marss.analysis.stability import instability
 from marss.estimation.maximise import SAME_MAXIMUM, Solution
 from marss.estimation.problem import Problem
-from marss.model.covariance import is_semidefinite
 from marss.model.stable import spectral_radius
 
 _VARIANCES = {
@@ -30,7 +29,7 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
     """Every warning about a fit, the gravest first."""
     return (
-        *_convergence(problem, solution),
+        *_convergence(solution),
         *_too_few(problem),
         *_identification(problem, solution),
         *_boundaries(problem, solution),
@@ -40,7 +39,7 @@ def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
     )
 
 
-def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
+def _convergence(solution: Solution) -> Iterator[str]:
     if solution.degenerate:
         yield (
             "The fit did not converge: a variance went to zero and the likelihood is unbounded, "
@@ -51,26 +50,10 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
         advice = "Raise max_iter; if that does not help, the data cannot support this model."
         if solution.method == "em":
             advice = 'Plain EM is slow near a maximum: use method="auto", or raise max_iter.'
-        for letter in _VARIANCES:
-            if _at_edge(problem, solution, letter):
-                advice = (
-                    f"It stopped where {letter} is about to stop being a valid covariance matrix. "
-                    f"Write {letter} with diagonal, equalvarcov or unconstrained blocks."
-                )
         yield (
             f"The fit did not converge: after {len(solution.history) - 1} iterations the gradient "
             f"is not zero, so these are not the maximum-likelihood estimates. {advice}"
         )
-
-
-def _at_edge(problem: Problem, solution: Solution, letter: str) -> bool:
-    """Whether a pattern that the search cannot keep valid by construction is nearly singular."""
-    if not problem.layout.coordinates.plain[problem.model.slices[letter]].any():
-        return False
-    S = problem.model.value(letter, solution.theta)
-    variance = np.diagonal(S, axis1=-2, axis2=-1)
-    vanishing = ((variance > 0) & (variance < 1e-8 * variance.max())).any()
-    return bool(vanishing) or not is_semidefinite(S * (1 - 1e-4 * np.eye(S.shape[-1])))
 
 
 def _too_few(problem: Problem) -> Iterator[str]:
@@ -97,19 +80,19 @@ def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
         return
     model = problem.model
     for letter, (kind, meaning) in _VARIANCES.items():
-        labels = model.labels(letter)
-        blocks = [
-            b for b in model.blocks if b.letter == letter and solution.boundary[b.params].any()
-        ]
-        if zero := dict.fromkeys(labels[i] for b in blocks if b.size == 1 for i in b.rows):
+        M, labels = model.matrices[letter], np.array(model.labels(letter))
+        entries = solution.boundary[model.slices[letter]][M.param]
+        rows = np.unique(M.row[entries])
+        joint = np.isin(rows, M.row[entries & (M.row != M.col)])
+        if not joint.all():
             yield (
-                f"The {kind} variance ({letter}) of {listed(zero)} went to zero: {meaning}. The "
-                f"maximum is on a boundary, where standard errors do not hold. If you know {letter}"
-                " from other data, fix it."
+                f"The {kind} variance ({letter}) of {listed(labels[rows[~joint]])} went "
+                f"to zero: {meaning}. The maximum is on a boundary, where standard errors do not "
+                f"hold. If you know {letter} from other data, fix it."
             )
-        for block in (block for block in blocks if block.size > 1):
+        if joint.any():
             yield (
-                f"The {kind} covariance ({letter}) of {listed(labels[i] for i in block.rows)} is "
+                f"The {kind} covariance ({letter}) of {listed(labels[rows[joint]])} is "
                 "singular: the variance of some combination of them went to zero. The maximum is "
                 f"on a boundary, where standard errors do not hold. Try a simpler {letter}."
             )
@@ -144,10 +127,18 @@ def _unbounded_start(problem: Problem) -> Iterator[str]:
 
 
 def _rivals(solution: Solution) -> Iterator[str]:
-    """Lower maxima matter when they are close enough to be plausible."""
+    """Other starts matter when they ended close enough to be plausible, or higher."""
     below = solution.loglik - solution.maxima
     close = below[(below > SAME_MAXIMUM) & (below < 2.0)]
-    if len(close) and solution.converged and solution.method != "em":
+    if not solution.converged or solution.method == "em":
+        return
+    if below.min() < -SAME_MAXIMUM:
+        yield (
+            f"This is a local maximum: another start climbed {-below.min():.2f} higher but found no "
+            "maximum there, as when an interaction grows without limit or a variance vanishes. The "
+            "data barely support this model: fix R, or more cells of B."
+        )
+    elif len(close):
         yield (
             f"The likelihood has several maxima: another start ended only {close.min():.2f} lower, "
             "with different estimates. These are the best that were found; restarts=20 looks wider."

@@ -1,7 +1,9 @@
-"""Move states that lie far from zero towards it, where that leaves the model the same.
+"""Move states and covariates that lie far from zero towards it, where the model stays the same.
 
-Counts near 1e9 that vary by 1 lose their digits in x'x. If the model has a free U or x0 to absorb
-a shift μ, then x - μ follows the same model with U - (I - B) μ and x0 - μ.
+Values near 1e9 that vary by 1 lose their digits in x'x. If the model has free intercepts to absorb
+the shifts, then x - μ, c - c̄ and d - d̄ follow it too, with
+
+    U - (I - B) μ + C c̄        x0 - μ        A + D d̄.
 """
 
 from __future__ import annotations
@@ -11,39 +13,58 @@ from collections.abc import Callable
 import numpy as np
 
 from marss.estimation.problem import Problem
+from marss.model.linear import Linear
 
 _FAR = 100.0  # ranges from zero
+
+
+def _far_middles(values: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
+    """The middle of each column that is far from zero, and zero for the others."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    middle = (low + high) / 2 - offset
+    return np.where((high > low) & (np.abs(middle) > _FAR * (high - low)), middle, 0.0)
+
+
+def _covariate_shift(values: np.ndarray, effects: Linear, intercept: Linear) -> np.ndarray:
+    if not values.size or effects.varies or intercept.varies:
+        return np.zeros(values.shape[1])
+    unabsorbed = effects.nonzero[0][intercept.own[0, :, 0] < 0].any(axis=0)
+    return np.where(unabsorbed, 0.0, _far_middles(values))
+
+
+def _state_shift(problem: Problem) -> np.ndarray:
+    model, M = problem.model, problem.model.matrices
+    level, Z = np.zeros(len(model.states)), M["Z"].fixed[0]
+    if (M["U"].names or M["x0"].names) and not (M["Z"].names or any(M[k].varies for k in "BUZ")):
+        middle = _far_middles(problem.y, M["A"].fixed[0, :, 0]) * (M["A"].own[0, :, 0] < 0)
+        for i in np.flatnonzero(middle):
+            if len(sees := np.flatnonzero(Z[i])) == 1:
+                level[sees] = middle[i] / Z[i, sees]
+    level = np.tile(level, model.lags)
+    if level.any():
+        moved = (M["B"].free[0] @ (level != 0)) | (M["B"].fixed[0] @ level != level)
+        fixed_start = not model.stationary and (M["x0"].own[0, level != 0, 0] < 0).any()
+        if fixed_start or (M["U"].own[0, moved, 0] < 0).any():
+            return 0 * level
+    return level
 
 
 def centre(problem: Problem) -> tuple[Problem, Callable[[np.ndarray, float], np.ndarray]]:
     """The problem to solve, and a function that takes θ out of it (sign 1) or into it (-1)."""
     model, M = problem.model, problem.model.matrices
-    same = problem, lambda theta, sign: theta
-    if not (M["U"].names or M["x0"].names) or M["Z"].names or any(M[k].varies for k in "BUZ"):
-        return same
-    low, high = np.fmin.reduce(problem.y), np.fmax.reduce(problem.y)
-    anchored = (M["A"].own[0, :, 0] < 0) & (high > low)
-    middle = (low + high) / 2 - M["A"].fixed[0, :, 0]
-    m, Z = len(model.states), M["Z"].fixed[0]
-    level = np.zeros(m)
-    for i in np.flatnonzero(anchored & (np.abs(middle) > _FAR * (high - low))):
-        if len(sees := np.flatnonzero(Z[i])) == 1:
-            level[sees] = middle[i] / Z[i, sees]
-    level = np.tile(level, model.lags)
-    U, x0 = M["U"].own[0, :, 0], M["x0"].own[0, :, 0]
-    moved = (M["B"].free[0] @ (level != 0)) | (M["B"].fixed[0] @ level != level)
-    if (
-        not level.any()
-        or (U[moved] < 0).any()
-        or not (model.stationary or (x0[level != 0] >= 0).all())
-    ):
-        return same
+    level, d = _state_shift(problem), _covariate_shift(problem.d, M["D"], M["A"])
+    # A stationary start depends on U but not on C, so there a shift in c is another model.
+    c = _covariate_shift(problem.c, M["C"], M["U"]) * (not model.stationary)
+    if not (level.any() or c.any() or d.any()):
+        return problem, lambda theta, sign: theta
 
     def shift(theta: np.ndarray, sign: float) -> np.ndarray:
+        B, C, D = (M[letter].at(theta[model.slices[letter]])[0] for letter in "BCD")
         theta = theta.copy()
-        drift = level - model.value("B", theta) @ level
-        theta[model.slices["U"]][U[moved]] += sign * drift[moved]
-        theta[model.slices["x0"]][x0[x0 >= 0]] += sign * level[x0 >= 0]
+        for letter, change in (("U", level - B @ level - C @ c), ("x0", level), ("A", -D @ d)):
+            own = M[letter].own[0, :, 0]
+            theta[model.slices[letter]][own[own >= 0]] += sign * change[own >= 0]
         return theta
 
-    return problem.with_y(problem.y - Z @ level), shift
+    y = problem.y - M["Z"].fixed[0] @ level
+    return Problem(problem.layout, y, problem.c - c, problem.d - d), shift

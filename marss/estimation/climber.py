@@ -27,6 +27,8 @@ class Climb:
     em_iterations: int = 0
     gap: float = np.inf  # the gain in log-likelihood that the gradient still promises
     stalled: bool = False
+    degenerate: bool = False  # the likelihood was growing without limit
+    on_edge: np.ndarray | None = None  # which θ a barrier holds back, if one was used
     information: np.ndarray = field(default_factory=lambda: np.zeros(0))  # roughly, of each θ
 
     @property

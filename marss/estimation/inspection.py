@@ -18,6 +18,8 @@ def settle_on_boundary(engine: Engine, climb: Climb, move: bool) -> np.ndarray:
     A variance is at zero if it is a tiny part of its standard error, and setting it to exactly
     zero costs no likelihood. If `move`, it is left there.
     """
+    if climb.on_edge is not None:
+        return climb.on_edge
     boundary = np.zeros(engine.size, bool)
     if not len(climb.information):
         return boundary

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from marss.errors import ModelError
+from marss.estimation.barrier import climb_along_edge, needs_barrier
 from marss.estimation.centring import centre
 from marss.estimation.climber import Climb, Climber
 from marss.estimation.engine import Engine
@@ -18,6 +19,8 @@ from marss.estimation.starts import RECIPES, Starts
 
 METHODS = ("auto", "em", "bfgs")
 SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
+_UNSETTLED = 3.0  # how much higher a climb that does not converge must be to win
+_TIE = 1e-4
 _ROUNDING_GAP = 1e-5  # still converged, if rounding stops the search short of `tol`
 _SCOUTING_GAP = 1e-5  # how closely each start is followed before the best is chosen
 _SCOUTING_ITERATIONS = 400
@@ -67,43 +70,35 @@ def maximise(
 
     `starts` are tried first; they must have no variance at exactly zero (`Starts.lifted`). The
     data-based starts follow if `explore` is true, or by default if no starts are given.
-    A `climber` from a problem with the same model and gaps is reused, to save setting up.
+    A `climber` from a problem with the same model, covariates and gaps is reused, to save setting up.
     """
     options = options or Options()
     explore = not len(starts) if explore is None else explore
-    problem, shift = centre(problem)
-    if climber is None:
-        climber = Climber(Engine(problem))
-    else:
+    centred, shift = centre(problem)
+    if climber is not None and centred is problem:
         climber.engine.set_y(problem.y)
+    else:
+        climber = Climber(Engine(centred))
     climbs: list[Climb] = []
-    best, best_rank = None, (False, -np.inf)
     given = [shift(theta, -1.0) for theta in starts]
-    for theta in _starting_points(problem, options, given, explore, climbs):
+    for theta in _starting_points(centred, options, given, explore, climbs):
         climb = climber.begin(theta)
-        if climb.loglik == -np.inf:
-            continue
-        _scout(climber, climb, options)
-        climbs.append(climb)
-        # A likelihood that grows without limit loses to any true maximum.
-        if best is None or climb.loglik > best.loglik + 1e-4 or not best_rank[0]:
-            rank = (
-                _has_converged(climb, _SCOUTING_GAP) or not is_degenerate(climber.engine),
-                climb.loglik,
-            )
-            if best is None or rank > best_rank:
-                best, best_rank = climb, rank
-                _finish(climber, climb, options)
-    if best is None:
+        if climb.loglik > -np.inf:
+            _scout(climber, climb, options)
+            leading = all(climb.loglik > c.loglik + _TIE for c in climbs if c.gap <= options.tol)
+            if leading and _has_converged(climb, _SCOUTING_GAP):
+                _finish(climber, climb, options, resume=True)
+            climbs.append(climb)
+    if not climbs:
         raise ModelError(
             "The data are impossible under this model at every start: an observation with no "
             "variance differs from what the model says it must be. Give R, Q or V0 some variance."
         )
+    best = _choose(climber, climbs, options)
     engine = climber.engine
     converged = _has_converged(best, options.tol)
     boundary = settle_on_boundary(engine, best, move=options.method != "em")
     loglik = engine.loglik(best.theta)
-    degenerate = not converged and is_degenerate(engine)
     solution = Solution(
         theta=shift(best.theta, 1.0),
         loglik=loglik,
@@ -113,11 +108,11 @@ def maximise(
         history=np.array(best.history),
         em_iterations=best.em_iterations,
         maxima=np.array([climb.loglik for climb in climbs]),
-        degenerate=degenerate,
+        degenerate=best.degenerate,
         boundary=boundary,
         unidentified=None,
     )
-    if identify and not degenerate:
+    if identify and not best.degenerate:
         return replace(solution, unidentified=unidentified(engine, best, boundary))
     return solution
 
@@ -164,11 +159,41 @@ def _scout(climber: Climber, climb: Climb, options: Options) -> None:
             climber.em(climb, min(6, options.max_iter), 0.3, accelerate=True)
         iterations = min(_SCOUTING_ITERATIONS, _left(climb, options))
         climber.bfgs(climb, iterations, max(options.tol, _SCOUTING_GAP))
+    _examine(climber, climb, options)
 
 
-def _finish(climber: Climber, climb: Climb, options: Options) -> None:
+def _finish(climber: Climber, climb: Climb, options: Options, *, resume: bool) -> None:
     if options.method != "em" and climb.gap > options.tol:
-        climber.bfgs(climb, _left(climb, options), options.tol, resume=True)
+        climber.bfgs(climb, _left(climb, options), options.tol, resume=resume)
+        _examine(climber, climb, options)
+
+
+def _examine(climber: Climber, climb: Climb, options: Options) -> None:
+    """Find out why a climb has stopped short, and get it past an edge if that is the reason."""
+    engine = climber.engine
+    if not _has_converged(climb, max(options.tol, _SCOUTING_GAP)):
+        climb.degenerate = is_degenerate(engine)
+        if options.method != "em" and not climb.degenerate and needs_barrier(engine, climb):
+            inside = Starts(engine.problem).recipe(*RECIPES[0])
+            climb_along_edge(engine, climb, inside, _left(climb, options))
+
+
+def _choose(climber: Climber, climbs: list[Climb], options: Options) -> Climb:
+    """The highest maximum, or a climb that found none but is clearly higher still.
+
+    Short series often let the likelihood creep up for ever towards a noiseless cycle or an
+    infinite interaction. A true maximum nearly as high is of more use, and the fit reports both.
+    """
+
+    def merit(climb: Climb) -> tuple[bool, float]:
+        bonus = _UNSETTLED * _has_converged(climb, options.tol)
+        return not climb.degenerate, climb.loglik + bonus
+
+    best = max(climbs, key=merit)
+    highest = max(climbs, key=lambda climb: (not climb.degenerate, climb.loglik))
+    if (highest is best or highest.loglik > best.loglik + _TIE) and not highest.stalled:
+        _finish(climber, highest, options, resume=highest is climbs[-1])
+    return max(climbs, key=merit)
 
 
 def _plain_em(climber: Climber, climb: Climb, options: Options) -> None:

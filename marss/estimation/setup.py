@@ -74,7 +74,10 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
     """The model with given numbers in place of all its parameters."""
     given = as_matrices(params, "params")
     # The model's own Z comes first, since it may name the states.
-    compiled = _compile(model.replace(Z=model._given.get("Z", given.get("Z"))), y, c, d)
+    model = model.replace(Z=model._given.get("Z", given.get("Z")))
+    compiled = _compile(model, y, c, d)
+    if compiled.stationary and "B" in given and "x0" in given:
+        compiled = _compile(model.replace(B=given["B"]), y, c, d)  # it may rule that start out
     start = {}
     if compiled.stationary:
         start = {letter: given.pop(letter) for letter in ("x0", "V0") if letter in given}

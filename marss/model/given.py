@@ -81,6 +81,8 @@ def plain(letter: str, value: Any) -> Any:
         return as_form(letter, value)
     if isinstance(value, xr.DataArray) and value.ndim:
         return _from_data_array(letter, value)
+    if letter == "Z" and isinstance(value, pd.Series):
+        value = value.to_dict()
     if isinstance(value, pd.DataFrame | pd.Series):
         labels = [None if isinstance(i, pd.RangeIndex) else _names(i) for i in value.axes]
         return {CELLS: _cells(letter, value.to_numpy(), letter), LABELS: labels}
@@ -89,12 +91,13 @@ def plain(letter: str, value: Any) -> Any:
             labels = [axis and _names(axis) for axis in value[LABELS]]
             return {CELLS: _cells(letter, value[CELLS], letter), LABELS: labels}
         return _from_mapping(letter, value)
-    if letter == "B" and isinstance(value, list | tuple) and any(map(_is_whole, value)):
+    if letter == "B" and isinstance(value, list | tuple) and any(map(is_whole, value)):
         return [plain(letter, lag) for lag in value]  # a form or a labelled table for each lag
     return _cells(letter, value, letter)
 
 
-def _is_whole(value: Any) -> bool:
+def is_whole(value: Any) -> bool:
+    """Whether an item in B's list is one lag's whole matrix, rather than a row."""
     if isinstance(value, str):
         return value in FORMS["B"]
     return isinstance(value, Mapping | pd.DataFrame)

@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any
 
 from marss.errors import ModelError
-from marss.model.given import DIMS, plain, suggestion
+from marss.model.given import DIMS, is_whole, plain, suggestion
 
 _OPTIONS = ("tinitx", "lags", "states")
 
@@ -91,6 +91,8 @@ class Model:
         start = [given[letter] == "stationary" for letter in ("x0", "V0") if letter in given]
         if any(start) and not all(start):
             raise ModelError("A stationary start sets both x0 and V0. Leave the other one out.")
+        if lags == 1 and isinstance(B, list | tuple) and len(B) == 1 and is_whole(B[0]):
+            given["B"] = given["B"][0]
         if tinitx:
             given["tinitx"] = 1
         if lags > 1:
