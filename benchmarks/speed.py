@@ -227,7 +227,8 @@ start = time.perf_counter()
 fit = marss.fit(numpy.load(sys.argv[1]))
 seconds = time.perf_counter() - start
 fit.summary(), fit.states(), fit.stability()
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+unit = 1 if sys.platform == "darwin" else 1024
+peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(fit.n_params, fit.converged, len(fit.history) - 1, seconds, peak)
 """
 

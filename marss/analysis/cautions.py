@@ -12,10 +12,13 @@ from marss.estimation.problem import Problem
 from marss.model.stable import spectral_radius
 
 _VARIANCES = {
-    "Q": ("process", "all their chance variation is put down to other states or to observation"),
+    "Q": ("process", "the fit sees no chance in the dynamics there"),
     "R": ("observation", "the data do not tell observation error from process noise"),
     "V0": ("initial", "the data give no sign of spread in the start"),
 }
+_ON_BOUNDARY = "The maximum is on a boundary, where standard errors do not hold."
+_FIX_R = "If you know R from replicate counts, fix it."
+_WILD_B = "B and the stability metrics may be far off; priors (fit.posterior) can help."
 _FEW = 3  # observations for each parameter
 _NEARLY_UNSTABLE = 0.999
 
@@ -84,17 +87,19 @@ def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
         entries = solution.boundary[model.slices[letter]][M.param]
         rows = np.unique(M.row[entries])
         joint = np.isin(rows, M.row[entries & (M.row != M.col)])
+        advice = _FIX_R if model.matrices["R"].names else "Try sharing variances."
+        if letter == "Q" and model.matrices["B"].names:
+            advice = f"{_WILD_B} {advice}"
         if not joint.all():
             yield (
-                f"The {kind} variance ({letter}) of {listed(labels[rows[~joint]])} went "
-                f"to zero: {meaning}. The maximum is on a boundary, where standard errors do not "
-                f"hold. If you know {letter} from other data, fix it."
+                f"The {kind} variance ({letter}) of {listed(labels[rows[~joint]], 6)} went to "
+                f"zero: {meaning}. {_ON_BOUNDARY} {advice}"
             )
         if joint.any():
             yield (
-                f"The {kind} covariance ({letter}) of {listed(labels[rows[joint]])} is "
-                "singular: the variance of some combination of them went to zero. The maximum is "
-                f"on a boundary, where standard errors do not hold. Try a simpler {letter}."
+                f"The {kind} covariance ({letter}) of {listed(labels[rows[joint]], 6)} is "
+                "singular: the variance of some combination of them went to zero. "
+                f"{_ON_BOUNDARY} Try a simpler {letter}."
             )
 
 
@@ -134,9 +139,9 @@ def _rivals(solution: Solution) -> Iterator[str]:
         return
     if below.min() < -SAME_MAXIMUM:
         yield (
-            f"This is a local maximum: another start climbed {-below.min():.2f} higher but found no "
-            "maximum there, as when an interaction grows without limit or a variance vanishes. The "
-            "data barely support this model: fix R, or more cells of B."
+            f"This is a local maximum: another start climbed {-below.min():.2f} higher but found "
+            "no maximum there, as when an interaction grows without limit or a variance vanishes. "
+            "The data barely support this model: fix R, or more cells of B."
         )
     elif len(close):
         yield (

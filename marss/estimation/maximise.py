@@ -70,7 +70,7 @@ def maximise(
 
     `starts` are tried first; they must have no variance at exactly zero (`Starts.lifted`). The
     data-based starts follow if `explore` is true, or by default if no starts are given.
-    A `climber` from a problem with the same model, covariates and gaps is reused, to save setting up.
+    A `climber` for the same model, covariates and gaps is reused, to save setting up.
     """
     options = options or Options()
     explore = not len(starts) if explore is None else explore
