@@ -108,6 +108,16 @@ def test_a_drawn_seed_repeats_the_run(result):
     assert result(FISH, f"{flags} --seed {first['seed']}")["bootstrap"] == first["bootstrap"]
 
 
+def test_the_report_keeps_names_as_text(run):
+    Path("fish.csv").write_text(FISH.read_text().replace("Pike", "<i>Esox"))
+    status, _, err = run(
+        "fish.csv", "--log --exclude Perch --bootstrap 10 --seed 7 --report r.html"
+    )
+    page = Path("r.html").read_text("utf-8")
+    assert status == 0, err
+    assert "fish.csv" in page and "&lt;i&gt;Esox" in page and "<i>Esox" not in page
+
+
 def test_factors(result):
     got = result(PLANKTON, "--log --start 2012 --dfa 2 --trend --out dfa")
     y = logs(PLANKTON, start=2012)
