@@ -3,7 +3,7 @@
     python benchmarks/interval_coverage.py [--sets 300] [--replicates 199] [--steps 200 50]
 
 Prints Markdown tables. Every data set counts: an interval that is missing counts as a miss.
-The default interval was chosen on other seeds, with "chain" and two other communities; "web"
+The default intervals were chosen on other seeds, with "chain" and two other communities; "web"
 played no part in that choice.
 """
 
@@ -21,7 +21,7 @@ from marss.analysis.parallel import repeat
 from marss.analysis.resampling import dynamics_of
 from marss.analysis.stability import stability_arrays
 
-SEED, MISSING = 20031, 0.2
+SEED, MISSING = 48271, 0.2
 COMMUNITIES = {  # B, the diagonal of Q, and r in R = r I
     "chain": ([[0.7, -0.2, 0.0], [0.15, 0.5, -0.15], [0.0, 0.1, 0.4]], [0.2, 0.15, 0.1], 0.05),
     "web": ([[0.55, -0.3, -0.1], [0.3, 0.7, -0.1], [0.15, 0.0, 0.6]], [0.25, 0.12, 0.15], 0.06),
@@ -70,6 +70,7 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=300)
     parser.add_argument("--replicates", type=int, default=199)
     parser.add_argument("--steps", type=int, nargs="+", default=[200, 50])
+    parser.add_argument("--communities", nargs="+", choices=COMMUNITIES, default=list(COMMUNITIES))
     parser.add_argument("--threads", type=int)
     args = parser.parse_args()
     warnings.simplefilter("ignore", marss.MarssWarning)
@@ -78,7 +79,8 @@ def main() -> None:
         print("| community | interval | B, all cells | B, worst to best cell ", end="")
         print("| return rate | reactivity |\n| --- | --- | ---: | ---: | ---: | ---: |")
         notes = []
-        for name, (B, q, _) in COMMUNITIES.items():
+        for name in args.communities:
+            B, q, _ = COMMUNITIES[name]
             truth = quantities(np.array(B)[None, None], np.diag(q)[None])[0]
             work = partial(one_set, name, steps, args.replicates)
             results = repeat(work, range(args.sets), executor=args.threads, label=name)

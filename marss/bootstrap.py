@@ -31,10 +31,10 @@ class Bootstrap(BootstrapPresentation):
 
     Every method with intervals takes `level`, and `interval`, which is one of:
 
-    - "widened" (the default, since it covers best): the percentile interval, stretched on the
-      side where the bias suggests that the truth lies;
     - "percentile": the middle of the replicates;
-    - "bias-corrected": Efron's BC interval.
+    - "bias-corrected": Efron's BC interval;
+    - "spanning": the span of those two. It is the default for stability, whose bias is large;
+    - "widened": the percentile interval, stretched half as far. It is the default for the rest.
 
     Each also gives `se`, the replicates' standard deviation, and `bias`, their mean less the
     estimate. The estimate is always the fit's own.
@@ -125,7 +125,7 @@ class Bootstrap(BootstrapPresentation):
         return pd.DataFrame(_blanked(found, draws.unknown), self._parameters)
 
     def stability(
-        self, states: Any = None, *, level: float = 0.95, interval: str = "widened"
+        self, states: Any = None, *, level: float = 0.95, interval: str = "spanning"
     ) -> xr.Dataset:
         """Ω and the stability metrics, with intervals.
 
@@ -162,7 +162,7 @@ class Bootstrap(BootstrapPresentation):
         states: Any = None,
         other_states: Any = None,
         level: float = 0.95,
-        interval: str = "widened",
+        interval: str = "spanning",
     ) -> xr.Dataset:
         """Each stability metric of this community, less that of another, with intervals.
 

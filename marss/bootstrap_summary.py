@@ -52,7 +52,7 @@ def _stability(boot: Bootstrap) -> list[Section]:
     stable = bool(moments.is_stable(d.B))
     if not stable and not boot._estimates_B:
         return [Section("Stability", ("B is fixed and not stable, so there is no Ω.",))]
-    result = boot._stability(None, 0.95, "widened")
+    result = boot._stability(None, 0.95, "spanning")
     about = f"Smaller means more stable. A step is {d.step}."
     rows = ((name, result[key].values) for key, (name, _) in METRIC_NAMES.items())
     found = [_table("Stability, with 95% bootstrap intervals", rows, about)]

@@ -33,6 +33,7 @@ def boot(fit):
 def test_limits_are_the_stated_quantiles():
     replicates = norm.ppf(np.arange(1, 20000) / 20000) - 0.4
     expected = {"percentile": (0, 0), "widened": (0, 0.4), "bias-corrected": (0.8, 0.8)}
+    expected["spanning"] = (0, 0.8)
     for interval, moves in expected.items():
         limits = np.array([-1.96, 1.96]) - 0.4 + moves
         found = summarise(0.0, replicates, 0.95, interval)
@@ -133,7 +134,9 @@ def test_stability_and_bands_come_from_each_replicates_matrices(fit, boot):
     np.testing.assert_allclose(band.estimate, fit.impulse_response(3))
     np.testing.assert_allclose(band.se[2], (B @ B).std(axis=0, ddof=1))
     np.testing.assert_allclose(band.upper[1].values.ravel(), boot.coef().upper[:4])
-    np.testing.assert_allclose(boot.autocovariance(1).lower[0], boot.stability().omega[2])
+    np.testing.assert_allclose(
+        boot.autocovariance(1).lower[0], boot.stability(interval="widened").omega[2]
+    )
     assert boot.variance_decomposition(2).upper.max() <= 1
 
 

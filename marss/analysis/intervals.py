@@ -6,10 +6,12 @@ the limits are the replicates' quantiles at
     percentile        Φ(-z)                  Φ(z)
     bias-corrected    Φ(2 z0 - z)            Φ(2 z0 + z)
     widened           Φ(min(z0, 0) - z)      Φ(max(z0, 0) + z)
+    spanning          Φ(min(2 z0, 0) - z)    Φ(max(2 z0, 0) + z)
 
-The last is the percentile interval, stretched on the side where the bias suggests that the truth
-lies. It is the default because it covers best (benchmarks/interval_coverage.py). All three stay
-within a quantity's range, and give the same answer on any scale.
+The last two stretch the percentile interval on the side where the bias suggests that the truth
+lies: half way to the bias-corrected limit, and all the way. They cover best for the parameters and
+for the stability metrics, in that order (benchmarks/interval_coverage.py). All four stay within a
+quantity's range, and give the same answer on any scale.
 """
 
 from __future__ import annotations
@@ -24,7 +26,7 @@ from marss.analysis import arguments
 from marss.analysis.moments import diagonal
 from marss.analysis.stability import METRICS, stability_arrays
 
-INTERVALS = ("widened", "percentile", "bias-corrected")
+INTERVALS = ("widened", "spanning", "percentile", "bias-corrected")
 STATISTICS = ("estimate", "se", "lower", "upper", "bias")
 
 # Parameters (r, k) to B (r, lags, m, m) and Q (r, m, m).
@@ -71,6 +73,7 @@ def summarise(
         z0 = ndtri((below + 0.5) / (ranked + 1))
         down, up = {
             "widened": (np.minimum(z0, 0), np.maximum(z0, 0)),
+            "spanning": (np.minimum(2 * z0, 0), np.maximum(2 * z0, 0)),
             "percentile": (0 * z0, 0 * z0),
             "bias-corrected": (2 * z0, 2 * z0),
         }[interval]
