@@ -172,7 +172,7 @@ def main() -> None:
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--draws", type=int, default=2500)
-    parser.add_argument("--seconds", type=float, default=15.0)
+    parser.add_argument("--seconds", type=float, default=8.0)
     options = parser.parse_args()
     sys.path.insert(0, str(options.shared / "reference"))
     import cases

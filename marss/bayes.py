@@ -19,7 +19,7 @@ from marss.estimation.distributions import (
     Normal,
     Shrinkage,
 )
-from marss.estimation.importance import k_limit, smooth_weights
+from marss.estimation.importance import smooth_weights
 from marss.estimation.mode import climb
 from marss.estimation.targets import Target, Var1Target, as_density, gradient_is_wrong
 from marss.estimation.variational import balanced_noise, best_start, lower_bound, maximise_bound
@@ -156,14 +156,15 @@ def cgvb(
     )
     noise = balanced_noise(4000, d, rng)
     log_ratios = density(q.at(noise))[0] - q.log_density(noise)
-    _, k, effective = smooth_weights(log_ratios)
+    weights = smooth_weights(log_ratios)
+    k = weights.k
     outside = np.mean(np.isinf(log_ratios))
     if gradient_is_wrong(probe, q, rng):
         warn("the target's gradient does not match differences of its h: check its formula")
     if not converged:
         warn(f"the lower bound had not levelled off after {len(trace)} iterations; raise max_iter")
     # k ignores the ratios' scale, so it can be high where they are all close to 1.
-    elif k > k_limit(len(noise)) and effective < 0.9 * len(noise):
+    elif k > weights.limit and weights.effective < 0.9 * len(noise):
         warn(f"the Gaussian approximates this target poorly: Pareto k is {k:.2f}, above 0.7")
     if outside > 0.01:
         warn(

@@ -134,7 +134,8 @@ class Posterior(_Printed):
     def __init__(self, fit: Fit, priors: Priors, mode: Mode, sample: Sample) -> None:
         self._fit, self._priors, self._theta = fit, priors, sample.theta
         self._model = fit._problem.model
-        self.k, self.effective_draws = sample.k, float(sample.effective)
+        self.k = sample.weights.k
+        self.effective_draws = float(min(sample.weights.effective, len(sample.theta)))
         self.reliable, self.anneal, self.trace = bool(sample.reliable), sample.steps, sample.trace
         self.mode = PenalisedFit(fit, priors, mode)
         self.warnings = tuple(credible.cautions(self._model, fit._solution, priors, sample))

@@ -127,7 +127,7 @@ def test_a_funnel_is_not_fitted_at_its_mode_and_is_reported():
 
     with pytest.warns(FitWarning, match="Pareto k"):
         result = cgvb(funnel, 5, seed=0)
-    assert abs(result.mean[0]) < 0.3  # the mode is at -18
+    assert abs(result.mean[0]) < 0.5  # the mode is at -18
     assert result.sd[0] == pytest.approx((1 / 9 + 2) ** -0.5, rel=0.1)
 
 

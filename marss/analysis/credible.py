@@ -8,7 +8,6 @@ import numpy as np
 
 from marss.analysis.arguments import probability, require_room
 from marss.analysis.cautions import listed
-from marss.estimation.importance import k_limit
 from marss.estimation.maximise import Solution
 from marss.estimation.posterior import Sample
 from marss.estimation.priors import Priors
@@ -60,7 +59,7 @@ def prior_cautions(model: Compiled, priors: Priors, theta: np.ndarray) -> Iterat
 
 def cautions(model: Compiled, solution: Solution, priors: Priors, sample: Sample) -> Iterator[str]:
     """Every warning about a posterior, the gravest first."""
-    n = len(sample.theta)
+    weights = sample.weights
     if solution.degenerate:
         yield (
             "The likelihood is unbounded as a variance goes to zero, so the posterior may not "
@@ -68,8 +67,8 @@ def cautions(model: Compiled, solution: Solution, priors: Priors, sample: Sample
         )
     if not sample.reliable:
         yield (
-            f"The approximation to the posterior is poor: Pareto k is {sample.k:.2f} (the limit is "
-            f"{k_limit(n):.2f}), with {sample.effective:.0f} effective draws of {n}. Importance "
+            f"The approximation to the posterior is poor: Pareto k is {weights.k:.2f} (the limit is "
+            f"{weights.limit:.2f}), with {weights.effective:.0f} effective draws. Importance "
             "sampling could not correct it, so means and intervals may be wrong. Try "
             f"anneal={max(60, 4 * sample.steps)}, tighter priors or fewer parameters; or use MCMC."
         )

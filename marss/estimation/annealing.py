@@ -60,6 +60,11 @@ class Particles:
         self.z, self.h, self.gradient = self.z[chosen], self.h[chosen], self.gradient[chosen]
         self.momentum = self.rng.standard_normal(self.z.shape)
 
+    def absorb(self, other: Particles) -> None:
+        """Add another batch's draws after these."""
+        for name in ("z", "h", "gradient", "momentum"):
+            setattr(self, name, np.concatenate([getattr(self, name), getattr(other, name)]))
+
     def move(self, beta: float) -> None:
         """One Metropolis-corrected Hamiltonian move, which leaves q^(1-β) p^β unchanged."""
         z, n = self.z, len(self.z)

@@ -14,10 +14,14 @@ class Weights(NamedTuple):
     k: float
     effective: float
 
+    @property
+    def limit(self) -> float:
+        """The largest k at which this many smoothed weights give reliable means."""
+        return float(min(0.7, 1 - 1 / np.log10(len(self.values))))
 
-def k_limit(n: int) -> float:
-    """The largest k at which n smoothed weights give reliable means."""
-    return min(0.7, 1 - 1 / np.log10(n))
+    def passes(self, effective: float) -> bool:
+        """Whether k is within its limit, and there are this many effective draws."""
+        return bool(self.k <= self.limit and self.effective >= effective)
 
 
 def fit_pareto(excess: np.ndarray) -> tuple[float, float]:

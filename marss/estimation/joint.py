@@ -118,10 +118,14 @@ class Joint:
         factor[self.variances] /= joint._log_sd(mean[None])[1].T
         return joint, Gaussian(mean, factor)
 
-    def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, u: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Without `slopes` the smoother is skipped, and the gradient is only the prior's."""
         with np.errstate(all="ignore"):
             theta = self.theta(u)
-            h, score = self.engine.scores(theta)
+            if slopes:
+                h, score = self.engine.scores(theta)
+            else:
+                h, score = np.array([self.engine.loglik(row) for row in theta]), np.zeros(u.shape)
             x, slope, bend = self._log_sd(u)
             gradient = self._chain(u, theta, x, score)
 

@@ -20,6 +20,10 @@ class Gaussian(NamedTuple):
     def at(self, noise: np.ndarray) -> np.ndarray:
         return self.mean + noise @ self.factor.T
 
+    def distance(self, point: np.ndarray) -> float:
+        """How far a point is from the mean, in standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.factor, point - self.mean)))
+
     def log_density(self, noise: np.ndarray) -> np.ndarray:
         """The log density at `self.at(noise)`."""
         constant = np.linalg.slogdet(self.factor)[1] + len(self.mean) * np.log(2 * np.pi) / 2
@@ -58,13 +62,15 @@ def fit_axes(density: Density, x: np.ndarray, axes: np.ndarray, rounds: int = 30
     return axes * np.exp(length)
 
 
-def _whiten(density: Density, x: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _whiten(density: Density, x: np.ndarray, gradient: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Turn and stretch the axes so that |∇²h| is the identity along them."""
-    for reach in (1e-2, 1e-4, 1e-6):
+    for reach in (1e-3, -1e-3, 1e-6, -1e-6):
         # Far from the origin, a short step would be lost to rounding.
-        reach = max(reach, min(1.0, 1e-11 * (np.abs(x) / np.abs(axes).max(axis=1)).max()))
-        curvature = _gradient_changes(density, x, reach * axes.T) @ axes / reach
-        if np.isfinite(curvature).all():
+        least = min(1.0, 1e-11 * (np.abs(x) / np.abs(axes).max(axis=1)).max())
+        reach = np.copysign(max(abs(reach), least), reach)
+        h, ahead = density(x + reach * axes.T)
+        curvature = (gradient - ahead) @ axes / reach
+        if np.isfinite(h).all() and np.isfinite(curvature).all():
             values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
             values = np.abs(values)
             if values.max() > 1e-8:
@@ -89,29 +95,39 @@ def _line_search(density: Density, x: np.ndarray, h: float, step: np.ndarray) ->
 
 
 def climb(
-    density: Density, start: np.ndarray, axes: np.ndarray | None = None, max_steps: int = 200
+    density: Density,
+    start: np.ndarray,
+    axes: np.ndarray | None = None,
+    *,
+    max_steps: int = 200,
+    known: Gaussian | None = None,
 ) -> tuple[list[Gaussian], bool]:
     """Climb from `start` to a mode. Return the Gaussian fitted at each step, and whether it ended.
 
     Curvature comes from differences of the gradient along the last step's axes, so that it stays
     accurate however badly scaled or correlated the density is. Its eigenvalues are taken in
-    absolute value, which turns a saddle's pull into a push.
+    absolute value, which turns a saddle's pull into a push. Giving `axes` says that the density is
+    smooth, so that its curvature can be trusted as a scale. The climb is abandoned within a
+    standard deviation of a peak that is already `known`.
     """
-    x, path = start, []
+    x, path, smooth = start, [], axes is not None
     with np.errstate(all="ignore"):
-        axes = fit_axes(density, x, np.eye(len(x)) if axes is None else axes)
+        if axes is None:
+            axes = fit_axes(density, x, np.eye(len(x)))
         for _ in range(max_steps):
-            h, gradient = density(x[None])
-            whitened = _whiten(density, x, axes)
-            axes = fit_axes(density, x, whitened)
+            (h,), (gradient,) = density(x[None])
+            whitened = _whiten(density, x, gradient, axes)
+            axes = whitened if smooth else fit_axes(density, x, whitened)
             path.append(Gaussian(x, axes))
-            slope = gradient[0] @ whitened
+            slope = gradient @ whitened
             if slope @ slope < 1e-10:
                 return path, True
-            ahead = _line_search(density, x, h[0], whitened @ slope)
+            ahead = _line_search(density, x, h, whitened @ slope)
             if ahead is None:
-                ahead = _line_search(density, x, h[0], axes @ (gradient[0] @ axes))
+                ahead = _line_search(density, x, h, axes @ (gradient @ axes))
             if ahead is None or not np.abs(ahead).max() < 1e100:
                 return path, bool(slope @ slope < 1e-4)
+            if known is not None and known.distance(ahead) < 1:
+                break
             x = ahead
     return path, False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,17 @@ import numpy as np
 from marss.errors import ModelError
 from marss.estimation.annealing import Particles
 from marss.estimation.engine import Engine
-from marss.estimation.importance import Weights, k_limit, resample, smooth_weights
+from marss.estimation.importance import Weights, resample, smooth_weights
 from marss.estimation.joint import Joint
-from marss.estimation.mode import Gaussian, climb
+from marss.estimation.mode import Gaussian, climb, fit_axes
 from marss.estimation.priors import Priors
 from marss.estimation.problem import Problem
 from marss.estimation.variational import maximise_bound
 
 MOST_PARAMETERS = 1000
 FIRST_ANNEALING = 15
+# Effective draws wanted for each draw. Annealed draws need fewer, as they move on afterwards.
+PLAIN_SHARE, ANNEALED_SHARE = 0.6, 0.2
 
 
 class Mode(NamedTuple):
@@ -38,8 +41,7 @@ class Sample(NamedTuple):
     """Equally weighted draws of θ, and what is known of how good they are."""
 
     theta: np.ndarray
-    k: float
-    effective: float
+    weights: Weights  # those that the draws were resampled by
     steps: int  # of annealing
     trace: np.ndarray  # of the lower bound
     missed_mode: bool  # whether another peak of some weight lies outside the draws
@@ -47,8 +49,7 @@ class Sample(NamedTuple):
     @property
     def reliable(self) -> bool:
         """Whether the weights can be trusted to have corrected the approximation."""
-        n = len(self.theta)
-        return bool(self.k <= k_limit(n) and self.effective >= min(0.2 * n, 200))
+        return self.weights.passes(min(0.2 * len(self.theta), 200))
 
 
 def find_modes(problem: Problem, priors: Priors, theta: np.ndarray) -> list[Mode]:
@@ -66,12 +67,13 @@ def find_modes(problem: Problem, priors: Priors, theta: np.ndarray) -> list[Mode
     neutral, B = theta.copy(), problem.model.slices["B"]
     neutral[B], neutral[joint.correlations] = priors.mean[B], 0.0
     neutral[joint.variances] = joint.floor + scale**2 / 4
-    modes = []
+    modes: list[Mode] = []
     for start in (theta, neutral):
         u = _inside(joint, start, scale)
         if u is not None:
             axes = 0.05 * np.diag(np.where(priors.normal, priors.sd, 1.0))
-            path, converged = climb(joint, u, axes, max_steps=100)
+            known = modes[0].laplace if modes and modes[0].converged else None
+            path, converged = climb(joint, u, axes, max_steps=100, known=known)
             top = path[-1].mean[None]
             modes.append(Mode(joint.theta(top)[0], path[-1], joint(top)[0][0], converged))
     if not modes:
@@ -106,50 +108,66 @@ def draw(
     """
     main, *others = sorted(modes, key=lambda mode: (not mode.converged, -mode.log_mass))
     logged = Joint(Engine(problem), priors)
-    joint, start = logged.straightened(main.laplace)
+    with np.errstate(all="ignore"):  # curvature misleads at a peak on the edge of the valid region
+        top, axes = main.laplace
+        peak = main.laplace if main.converged else Gaussian(top, fit_axes(logged, top, axes))
+    joint, start = logged.straightened(peak)
     # The weights correct q, so a rough optimum will do.
     q, trace, _ = maximise_bound(
-        joint, start, rng, n_samples=32, window=8, patience=2, momentum=0.0, growth=1, max_iter=160
+        joint, start, rng, n_samples=32, max_iter=120, window=6, patience=1, momentum=0.0
     )
+    automatic, steps = steps is None, steps or 0
+    particles, weights, spread = _weigh(joint, q, n, steps, rng)
+    if automatic and not weights.passes(PLAIN_SHARE * n):
+        steps = FIRST_ANNEALING
+        particles, weights, spread = _weigh(joint, q, n, steps, rng)
+        if not weights.passes(ANNEALED_SHARE * n):
+            # The variance of the log weights falls as 1 / steps, and about 0.5 is wanted.
+            steps = int(steps * np.clip(2 * spread, 3, 10))
+            particles, weights, spread = _weigh(joint, q, n, steps, rng)
 
-    def attempt(size: int, length: int) -> tuple[Particles, Weights, float]:
-        particles = Particles(joint, q, size, rng)
+    particles.keep(resample(weights.values, n, rng))
+    # Resampling repeats draws; moves under the posterior itself part them again.
+    for _ in range(-(-steps // (8 if weights.passes(ANNEALED_SHARE * n) else 2))):
+        particles.move(1.0)
+    theta = joint.theta(particles.points)
+    missed = any(
+        mode.converged and mode.log_mass > main.log_mass - 3 and _lies_outside(mode.theta, theta)
+        for mode in others
+    )
+    return Sample(theta, weights, steps, trace, missed)
+
+
+def _weigh(
+    joint: Joint, q: Gaussian, n: int, steps: int, rng: np.random.Generator
+) -> tuple[Particles, Weights, float]:
+    """Weighted draws, in batches until they suffice for n, and the variance of the log weights.
+
+    It gives up at four times the first batch, or as soon as that plainly would not do.
+    """
+    density = joint if steps else partial(joint, slopes=False)
+    first = max(500, int(0.6 * n)) if steps else max(1000, 2 * n)
+    wanted = n * (ANNEALED_SHARE if steps else PLAIN_SHARE)
+
+    def batch(size: int) -> tuple[Particles, np.ndarray]:
+        particles = Particles(density, q, size, rng)
         if len(particles.z) < size:
             raise ModelError(
                 "Almost no draw from the approximation is a valid model. Deal with fit.warnings "
                 "first; simpler forms of Q and R, or tighter priors, may help."
             )
-        log_weights = particles.anneal(length)
-        low, high = np.quantile(log_weights, [0.16, 0.84])
-        return particles, smooth_weights(log_weights), (high - low) ** 2 / 4
+        return particles, particles.anneal(steps)
 
-    def enough(weights: Weights, share: float) -> bool:
-        return weights.k <= k_limit(n) and weights.effective >= share * n
-
-    automatic, steps = steps is None, steps or 0
-    particles, weights, spread = attempt(n if steps else 2 * n, steps)
-    if automatic and not enough(weights, 0.6):
-        steps = FIRST_ANNEALING
-        particles, weights, spread = attempt(n, steps)
-        if not enough(weights, 0.2):
-            # The variance of the log weights falls as 1 / steps, and about 0.5 is wanted.
-            steps = int(steps * np.clip(2 * spread, 3, 10))
-            particles, weights, spread = attempt(n, steps)
-
-    particles.keep(resample(weights.values, n, rng))
-    # Resampling repeats draws; moves under the posterior itself part them again.
-    for _ in range(-(-steps // (5 if enough(weights, 0.2) else 2))):
-        particles.move(1.0)
-    theta = joint.theta(particles.points)
-    rivals = [m for m in others if m.converged and m.log_mass > main.log_mass - 3]
-    missed = any(_lies_outside(mode.theta, theta) for mode in rivals if not _same(mode, main))
-    return Sample(theta, weights.k, min(weights.effective, n), steps, trace, missed)
-
-
-def _same(a: Mode, b: Mode) -> bool:
-    return bool(
-        np.abs(np.linalg.solve(b.laplace.factor, a.laplace.mean - b.laplace.mean)).max() < 1
-    )
+    particles, log_weights = batch(first)
+    while True:
+        weights, size = smooth_weights(log_weights), len(log_weights)
+        hopeless = weights.effective / size * 3 * first < wanted
+        if weights.passes(wanted) or hopeless or size >= 4 * first:
+            low, high = np.quantile(log_weights, [0.16, 0.84])
+            return particles, weights, (high - low) ** 2 / 4
+        more, their_weights = batch(-(-first // 2))
+        particles.absorb(more)
+        log_weights = np.r_[log_weights, their_weights]
 
 
 def _lies_outside(point: np.ndarray, draws: np.ndarray) -> bool:

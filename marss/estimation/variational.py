@@ -20,7 +20,7 @@ from marss.errors import ModelError
 from marss.estimation.mode import Density, Gaussian
 
 FIRST_STEP = 0.4
-QUIET = 0.04  # noise in the natural gradient below which more draws are not worth their time
+QUIET = 0.08  # noise in the natural gradient below which more draws are not worth their time
 
 
 class Approximation(NamedTuple):
@@ -91,7 +91,7 @@ def maximise_bound(
     window: int = 25,
     patience: int = 5,
     momentum: float = 0.7,
-    growth: int = 16,
+    growth: int = 8,
 ) -> Approximation:
     """Climb the lower bound from `start`, and average the iterates once it has levelled off.
 
