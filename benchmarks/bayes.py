@@ -4,7 +4,7 @@
 
 Prints the tables in docs/bayes.md. The first run draws NUTS's long chains (about ten minutes) and
 keeps them in the cache. Later runs take their counts of gradients from there, and time NUTS's
-gradients afresh, so that both sides are timed on the same machine at the same moment.
+gradients afresh, so that both sides are timed on the same machine. Times are CPU time, one thread.
 """
 
 import argparse
@@ -71,9 +71,9 @@ def compare(name: str, y: object, options: argparse.Namespace) -> dict[str, str]
     fit.posterior(seed=0, anneal=0).stability()
     runs = []
     for seed in range(options.seeds):
-        began = time.perf_counter()
+        began = time.process_time()
         posterior = fit.posterior(seed=seed)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         draws = posterior.draws.isel(chain=0)
         ours = np.column_stack(
             [draws.B.values.reshape(len(draws.draw), -1), draws.return_rate_mean]

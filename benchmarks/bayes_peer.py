@@ -157,11 +157,11 @@ def seconds_per_gradient(y: np.ndarray, out: Path, seconds: float) -> float:
 
     for _ in range(2):
         state, _ = jax.block_until_ready(twenty(state))
-    began, gradients = time.perf_counter(), 0
-    while time.perf_counter() - began < seconds:
+    began, gradients = time.process_time(), 0
+    while time.process_time() - began < seconds:
         state, steps = twenty(state)
         gradients += int(steps.sum())
-    return (time.perf_counter() - began) / gradients
+    return (time.process_time() - began) / gradients
 
 
 def main() -> None:

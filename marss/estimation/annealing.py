@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from marss.estimation.importance import Weights
 from marss.estimation.mode import Density, Gaussian
 
 LEAPFROGS = 2
@@ -59,6 +60,24 @@ class Particles:
         """Keep the draws at these indices, which may repeat."""
         self.z, self.h, self.gradient = self.z[chosen], self.h[chosen], self.gradient[chosen]
         self.momentum = self.rng.standard_normal(self.z.shape)
+
+    def retarget(self, density: Density) -> None:
+        """Switch to another form of the same density, such as one with its gradient."""
+        self.density = density
+        self.h, self.gradient = self._target(self.z)
+
+    def matched(self, weights: Weights) -> Gaussian:
+        """q moved to the draws' weighted moments, as far as their number can be trusted.
+
+        A variational Gaussian is too narrow for a proposal, since the bound punishes excess width.
+        """
+        d, trust = self.z.shape[1], weights.effective
+        mean = weights.values @ self.z
+        cov = (self.z - mean).T * weights.values @ (self.z - mean)
+        share = trust / (trust + 8 * d)
+        cov = share * cov + (1 - share) * max(1.0, np.trace(cov) / d) * np.eye(d)
+        factor = self.q.factor @ np.linalg.cholesky(cov)
+        return Gaussian(self.q.at(mean * trust / (trust + d)), factor)
 
     def absorb(self, other: Particles) -> None:
         """Add another batch's draws after these."""

@@ -19,8 +19,8 @@ from marss.estimation.variational import maximise_bound
 
 MOST_PARAMETERS = 1000
 FIRST_ANNEALING = 15
-# Effective draws wanted for each draw. Annealed draws need fewer, as they move on afterwards.
-PLAIN_SHARE, ANNEALED_SHARE = 0.6, 0.2
+# Effective draws for each draw returned: enough as they are, and enough if moved on afterwards.
+AMPLE, LEAST = 0.6, 0.2
 
 
 class Mode(NamedTuple):
@@ -37,6 +37,13 @@ class Mode(NamedTuple):
         return self.height + float(np.linalg.slogdet(self.laplace.factor)[1])
 
 
+class Weighted(NamedTuple):
+    particles: Particles
+    weights: Weights
+    spread: float  # the variance of the log weights, robustly
+    steps: int
+
+
 class Sample(NamedTuple):
     """Equally weighted draws of θ, and what is known of how good they are."""
 
@@ -49,7 +56,7 @@ class Sample(NamedTuple):
     @property
     def reliable(self) -> bool:
         """Whether the weights can be trusted to have corrected the approximation."""
-        return self.weights.passes(min(0.2 * len(self.theta), 200))
+        return self.weights.passes(min(LEAST * len(self.theta), 200))
 
 
 def find_modes(problem: Problem, priors: Priors, theta: np.ndarray) -> list[Mode]:
@@ -116,20 +123,13 @@ def draw(
     q, trace, _ = maximise_bound(
         joint, start, rng, n_samples=32, max_iter=120, window=6, patience=1, momentum=0.0
     )
-    automatic, steps = steps is None, steps or 0
-    particles, weights, spread = _weigh(joint, q, n, steps, rng)
-    if automatic and not weights.passes(PLAIN_SHARE * n):
-        steps = FIRST_ANNEALING
-        particles, weights, spread = _weigh(joint, q, n, steps, rng)
-        if not weights.passes(ANNEALED_SHARE * n):
-            # The variance of the log weights falls as 1 / steps, and about 0.5 is wanted.
-            steps = int(steps * np.clip(2 * spread, 3, 10))
-            particles, weights, spread = _weigh(joint, q, n, steps, rng)
-
+    particles, weights, _, steps = _correct(joint, q, n, steps, rng)
     particles.keep(resample(weights.values, n, rng))
-    # Resampling repeats draws; moves under the posterior itself part them again.
-    for _ in range(-(-steps // (8 if weights.passes(ANNEALED_SHARE * n) else 2))):
-        particles.move(1.0)
+    if steps or weights.effective < AMPLE * n:
+        # Resampling repeats draws; moves under the posterior itself part them again.
+        particles.retarget(joint)
+        for _ in range(max(2, steps // (8 if weights.passes(LEAST * n) else 2))):
+            particles.move(1.0)
     theta = joint.theta(particles.points)
     missed = any(
         mode.converged and mode.log_mass > main.log_mass - 3 and _lies_outside(mode.theta, theta)
@@ -138,16 +138,37 @@ def draw(
     return Sample(theta, weights, steps, trace, missed)
 
 
-def _weigh(
-    joint: Joint, q: Gaussian, n: int, steps: int, rng: np.random.Generator
-) -> tuple[Particles, Weights, float]:
-    """Weighted draws, in batches until they suffice for n, and the variance of the log weights.
+def _correct(
+    joint: Joint, q: Gaussian, n: int, steps: int | None, rng: np.random.Generator
+) -> Weighted:
+    """Weighted draws by the cheapest method that passes, or else by the best that was tried."""
+    n = max(n, 800)  # k cannot be judged from fewer
+    annealed = partial(_weigh, joint, first=int(0.6 * n), wanted=LEAST * n, rng=rng)
+    if steps:
+        return annealed(q, steps)
+    found = _weigh(joint, q, 0, first=2 * n, wanted=AMPLE * n, rng=rng)
+    if found.weights.passes(AMPLE * n):
+        return found
+    if found.weights.effective >= 15:
+        q = found.particles.matched(found.weights)
+        found = _weigh(joint, q, 0, first=6 * n, wanted=2 * LEAST * n, rng=rng)
+    if steps == 0 or found.weights.passes(2 * LEAST * n):
+        return found
+    found = annealed(q, FIRST_ANNEALING)
+    if found.weights.passes(LEAST * n):
+        return found
+    # The variance of the log weights falls as 1 / steps, and about 0.5 is wanted.
+    return annealed(q, int(FIRST_ANNEALING * np.clip(2 * found.spread, 3, 10)))
 
-    It gives up at four times the first batch, or as soon as that plainly would not do.
+
+def _weigh(
+    joint: Joint, q: Gaussian, steps: int, *, first: int, wanted: float, rng: np.random.Generator
+) -> Weighted:
+    """Add batches of draws until `wanted` are effective and k passes.
+
+    It gives up at three times the first batch, or as soon as that plainly would not do.
     """
     density = joint if steps else partial(joint, slopes=False)
-    first = max(500, int(0.6 * n)) if steps else max(1000, 2 * n)
-    wanted = n * (ANNEALED_SHARE if steps else PLAIN_SHARE)
 
     def batch(size: int) -> tuple[Particles, np.ndarray]:
         particles = Particles(density, q, size, rng)
@@ -161,10 +182,10 @@ def _weigh(
     particles, log_weights = batch(first)
     while True:
         weights, size = smooth_weights(log_weights), len(log_weights)
-        hopeless = weights.effective / size * 3 * first < wanted
-        if weights.passes(wanted) or hopeless or size >= 4 * first:
+        hopeless = weights.effective / size * 2.5 * first < wanted
+        if weights.passes(wanted) or hopeless or size >= 3 * first:
             low, high = np.quantile(log_weights, [0.16, 0.84])
-            return particles, weights, (high - low) ** 2 / 4
+            return Weighted(particles, weights, (high - low) ** 2 / 4, steps)
         more, their_weights = batch(-(-first // 2))
         particles.absorb(more)
         log_weights = np.r_[log_weights, their_weights]
