@@ -124,7 +124,7 @@ def main() -> None:
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter with numpyro")
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "marss-benchmarks")
     parser.add_argument("--shared", type=Path, default=HERE.parents[1] / "shared")
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--seeds", type=int, default=11)
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
     sys.path.insert(0, str(options.shared / "reference"))

@@ -64,7 +64,7 @@ class PosteriorMethods:
         steps = None if anneal is None else count(anneal, "anneal", 0)
         require_room(20 * n * fit.n_params, "draws")
         chosen = _priors(fit, priors)
-        modes = find_modes(fit._problem, chosen, fit._solution.theta)
+        modes = find_modes(fit._problem, chosen, fit._solution)
         result = Posterior(fit, chosen, modes[0], draw(fit._problem, chosen, modes, n, rng, steps))
         for message in result.warnings:
             warn(message)
@@ -90,7 +90,7 @@ class PosteriorMethods:
 
         fit = cast("Fit", self)
         chosen = _priors(fit, priors)
-        result = PenalisedFit(fit, chosen, find_modes(fit._problem, chosen, fit._solution.theta)[0])
+        result = PenalisedFit(fit, chosen, find_modes(fit._problem, chosen, fit._solution)[0])
         for message in result.warnings:
             warn(message)
         return result

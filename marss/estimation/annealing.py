@@ -19,19 +19,26 @@ ACCEPTANCE = 0.75
 
 
 class Particles:
-    """Draws from a multivariate t, held in coordinates where the Gaussian q is N(0, I)."""
+    """Draws from a multivariate t, held in coordinates where the Gaussian q is N(0, I).
 
-    def __init__(self, density: Density, q: Gaussian, n: int, rng: np.random.Generator) -> None:
+    If `wide`, each axis is a t of its own. That wastes more draws on a nearly Gaussian target,
+    but reaches the corners where one parameter is far out while the rest are ordinary.
+    """
+
+    def __init__(
+        self, density: Density, q: Gaussian, n: int, rng: np.random.Generator, wide: bool = False
+    ) -> None:
         self.density, self.q, self.rng = density, q, rng
         d = len(q.mean)
-        self.freedom = 8.0 + d  # grows with d, or the draws would miss the target's thin shell
+        # The degrees of freedom grow with d, or the draws would miss the target's thin shell.
+        self.freedom, self.groups = (4 + d / 6, d) if wide else (8.0 + d, 1)
         self.step = 0.9 * d**-0.25
         kept: list[tuple[np.ndarray, ...]] = []
         found = tried = 0
         while found < n and tried < 20 * n:
             size = n if not tried else min(n, 20 + int(1.1 * (n - found) * tried / (found + 1)))
             z = rng.standard_normal((size, d))
-            z *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (size, 1)))
+            z *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (size, self.groups)))
             h, gradient = self._target(z)
             inside = np.isfinite(h)
             kept.append((z[inside], h[inside], gradient[inside]))
@@ -49,8 +56,9 @@ class Particles:
         return h, gradient @ self.q.factor
 
     def _proposal(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        power, spread = self.freedom + z.shape[1], self.freedom + (z * z).sum(axis=1)
-        return -power / 2 * np.log(spread), -power * z / spread[:, None]
+        power = self.freedom + z.shape[1] / self.groups
+        spread = self.freedom + (z * z).reshape(len(z), self.groups, -1).sum(axis=2)
+        return -power / 2 * np.log(spread).sum(axis=1), -power * z / spread
 
     def log_ratios(self) -> np.ndarray:
         """log(p/q) at each draw, up to a constant."""

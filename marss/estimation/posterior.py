@@ -12,6 +12,7 @@ from marss.estimation.annealing import Particles
 from marss.estimation.engine import Engine
 from marss.estimation.importance import Weights, resample, smooth_weights
 from marss.estimation.joint import Joint
+from marss.estimation.maximise import SAME_MAXIMUM, Solution
 from marss.estimation.mode import Gaussian, climb, fit_axes
 from marss.estimation.priors import Priors
 from marss.estimation.problem import Problem
@@ -59,11 +60,15 @@ class Sample(NamedTuple):
         return self.weights.passes(min(LEAST * len(self.theta), 200))
 
 
-def find_modes(problem: Problem, priors: Priors, theta: np.ndarray) -> list[Mode]:
+def find_modes(problem: Problem, priors: Priors, solution: Solution) -> list[Mode]:
     """Climb from the maximum likelihood θ, and from a neutral B and variances; highest first.
 
-    The second start matters because a maximum at a zero variance can be a minor peak.
+    The second start is used where there is reason to expect another peak: a maximum on a boundary,
+    several maxima, or priors that may disagree with the data.
     """
+    theta = solution.theta
+    doubtful = solution.boundary.any() or priors.stated.any() or not solution.converged
+    doubtful = doubtful or (solution.loglik - solution.maxima > SAME_MAXIMUM).any()
     if len(theta) > MOST_PARAMETERS:
         raise ModelError(
             f"This model has {len(theta)} parameters, and a Bayesian fit takes at most "
@@ -76,6 +81,8 @@ def find_modes(problem: Problem, priors: Priors, theta: np.ndarray) -> list[Mode
     neutral[joint.variances] = joint.floor + scale**2 / 4
     modes: list[Mode] = []
     for start in (theta, neutral):
+        if modes and modes[0].converged and not doubtful:
+            break
         u = _inside(joint, start, scale)
         if u is not None:
             axes = 0.05 * np.diag(np.where(priors.normal, priors.sd, 1.0))
@@ -146,13 +153,13 @@ def _correct(
     annealed = partial(_weigh, joint, first=int(0.6 * n), wanted=LEAST * n, rng=rng)
     if steps:
         return annealed(q, steps)
-    found = _weigh(joint, q, 0, first=2 * n, wanted=AMPLE * n, rng=rng)
+    found = _weigh(joint, q, 0, first=3 * n // 2, wanted=AMPLE * n, rng=rng)
     if found.weights.passes(AMPLE * n):
         return found
     if found.weights.effective >= 15:
         q = found.particles.matched(found.weights)
-        found = _weigh(joint, q, 0, first=6 * n, wanted=2 * LEAST * n, rng=rng)
-    if steps == 0 or found.weights.passes(2 * LEAST * n):
+        found = _weigh(joint, q, 0, first=6 * n, wanted=1.25 * LEAST * n, rng=rng, wide=True)
+    if steps == 0 or found.weights.passes(1.25 * LEAST * n):
         return found
     found = annealed(q, FIRST_ANNEALING)
     if found.weights.passes(LEAST * n):
@@ -162,7 +169,14 @@ def _correct(
 
 
 def _weigh(
-    joint: Joint, q: Gaussian, steps: int, *, first: int, wanted: float, rng: np.random.Generator
+    joint: Joint,
+    q: Gaussian,
+    steps: int,
+    *,
+    first: int,
+    wanted: float,
+    rng: np.random.Generator,
+    wide: bool = False,
 ) -> Weighted:
     """Add batches of draws until `wanted` are effective and k passes.
 
@@ -171,7 +185,7 @@ def _weigh(
     density = joint if steps else partial(joint, slopes=False)
 
     def batch(size: int) -> tuple[Particles, np.ndarray]:
-        particles = Particles(density, q, size, rng)
+        particles = Particles(density, q, size, rng, wide)
         if len(particles.z) < size:
             raise ModelError(
                 "Almost no draw from the approximation is a valid model. Deal with fit.warnings "
