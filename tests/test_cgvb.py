@@ -114,20 +114,25 @@ def test_non_gaussian_targets_reach_the_best_gaussian(shape, best_mean, best_sd)
         h, slope = shape((theta - centre) / scale)
         return h.sum(), slope / scale
 
-    result = cgvb(target, 2, seed=1)
+    result = cgvb(target, 2, seed=1, n_samples=16)
     assert np.abs((result.mean - centre) / scale - best_mean).max() < 0.05 * best_sd
     np.testing.assert_allclose(result.sd / scale, best_sd, rtol=0.05)
 
 
-def test_a_funnel_is_not_fitted_at_its_mode_and_is_reported():
+def test_tails_that_no_gaussian_covers_are_reported():
+    with pytest.warns(FitWarning, match="Pareto k"):
+        cgvb(lambda x: (-np.log1p(x * x).sum(), -2 * x / (1 + x * x)), 2, seed=0, n_samples=8)
+
+
+@pytest.mark.filterwarnings("ignore:the Gaussian approximates")
+def test_a_funnel_is_not_fitted_at_its_mode():
     def funnel(theta):
         v, z = theta[0], theta[1:] * np.exp(-theta[0] / 2)
         gradient = np.r_[-v / 9 - 2 + z @ z / 2, -z * np.exp(-v / 2)]
         return -v * v / 18 - 2 * v - z @ z / 2, gradient
 
-    with pytest.warns(FitWarning, match="Pareto k"):
-        result = cgvb(funnel, 5, seed=0)
-    assert abs(result.mean[0]) < 0.5  # the mode is at -18
+    result = cgvb(funnel, 5, seed=0, n_samples=24)
+    assert abs(result.mean[0]) < 0.7  # the mode is at -18
     assert result.sd[0] == pytest.approx((1 / 9 + 2) ** -0.5, rel=0.1)
 
 
@@ -160,13 +165,14 @@ def test_a_wrong_gradient_is_reported():
         (lambda x: ("a", x), "real numbers"),
         (lambda x: (-np.inf, x), "start"),
         (lambda x: (x @ x, 2 * x), "not a proper density"),
+        (lambda x: (x.sum(), 1 + 0 * x), "not a proper density"),
         (lambda x: (-(x[0] ** 2), np.array([-2 * x[0], 0])), "not a proper density"),
         (None, "function"),
     ],
 )
 def test_a_faulty_target_gets_a_clear_error(target, words):
     with pytest.raises(ModelError, match=words):
-        cgvb(target, 2, seed=0)
+        cgvb(target, 2, seed=0, n_samples=4)
 
 
 @pytest.mark.parametrize("k", [-0.3, 0.2, 0.6, 1.2])

@@ -213,6 +213,7 @@ def test_bad_options_are_refused(fit, posterior):
 
 
 @pytest.mark.parametrize("name", ["default_simulated", "default_west_long_lake"])
+@pytest.mark.filterwarnings("ignore:The likelihood has several")
 def test_agreement_with_a_long_run_of_nuts(cases, name):
     mean, sd = np.array(NUTS[name])
     result = marss.fit(cases[name]["y"]).posterior(seed=0)

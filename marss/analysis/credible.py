@@ -67,9 +67,9 @@ def cautions(model: Compiled, solution: Solution, priors: Priors, sample: Sample
         )
     if not sample.reliable:
         yield (
-            f"The approximation to the posterior is poor: Pareto k is {weights.k:.2f} (the limit is "
-            f"{weights.limit:.2f}), with {weights.effective:.0f} effective draws. Importance "
-            "sampling could not correct it, so means and intervals may be wrong. Try "
+            f"The approximation to the posterior is poor: Pareto k is {weights.k:.2f} (limit "
+            f"{weights.limit:.2f}), with {weights.effective:.0f} effective draws. "
+            "The weights cannot correct it, so means and intervals may be wrong. Try "
             f"anneal={max(60, 4 * sample.steps)}, tighter priors or fewer parameters; or use MCMC."
         )
     if sample.missed_mode:

@@ -123,7 +123,7 @@ def maximise_bound(
         # A step that carries the mean out of the support would strand every later draw.
         stranded = not inside.all() and not np.isfinite(density(ahead.mean[None])[0][0])
         q = Gaussian(q.mean, ahead.factor) if stranded else ahead
-        if not np.abs(q.factor).max() < 1e100:
+        if not np.abs(q.factor).max() < 1e100 or trace[-1] > 1e30:
             raise ModelError(
                 "the approximation grows without limit, so the target is not a proper density: "
                 "it is flat or rising in some direction. Give every parameter a proper prior, "
@@ -137,7 +137,9 @@ def maximise_bound(
             bounds = np.array(trace[-window:])
             with np.errstate(all="ignore"):
                 smoothed, error = bounds.mean(), np.diff(bounds).std() / np.sqrt(window)
-            if smoothed > best + max(error, 0.01) or _drifting(np.array(recent)):
+            rising = smoothed > best + max(error, 0.01)
+            growing = (np.diag(q.factor) > 20 * np.diag(level[-window].factor)).any()
+            if rising or growing or _drifting(np.array(recent)):
                 level = []
             else:
                 stalls += 1
