@@ -78,13 +78,17 @@ def _whiten(density: Density, x: np.ndarray, gradient: np.ndarray, axes: np.ndar
     return axes
 
 
-def _line_search(density: Density, x: np.ndarray, h: float, step: np.ndarray) -> np.ndarray | None:
+def _line_search(
+    density: Density, x: np.ndarray, h: float, step: np.ndarray, promise: float
+) -> np.ndarray | None:
     """The best of x + 2^i · step, searching outwards from i = 0; None if none beats h."""
 
     def height(size: float) -> float:
         return float(density((x + size * step)[None])[0][0])
 
     size, best = 1.0, height(1.0)
+    if abs(best - h - promise) < 0.2 * promise:  # the gain that a quadratic h would give
+        return x + step
     for factor in (2.0, 0.5):
         for _ in range(60):
             trial = height(size * factor)
@@ -122,9 +126,9 @@ def climb(
             slope = gradient @ whitened
             if slope @ slope < 1e-10:
                 return path, True
-            ahead = _line_search(density, x, h, whitened @ slope)
+            ahead = _line_search(density, x, h, whitened @ slope, slope @ slope / 2)
             if ahead is None:
-                ahead = _line_search(density, x, h, axes @ (gradient @ axes))
+                ahead = _line_search(density, x, h, axes @ (gradient @ axes), 0.0)
             if ahead is None or not np.abs(ahead).max() < 1e100:
                 return path, bool(slope @ slope < 1e-4)
             if known is not None and known.distance(ahead) < 1:
