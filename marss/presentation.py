@@ -32,7 +32,7 @@ class _Reported:
             A file that is there already is replaced, but only once the new page is whole.
         bootstrap : Bootstrap or int, optional
             This fit's bootstrap, or a number of replicates to run; 0 gives no intervals. The
-            default is up to 1000, fewer for a larger model. If even 200 would take minutes, the
+            default is up to 1000, fewer for a larger model. If even 100 would take minutes, the
             intervals come from a normal approximation, and the page warns of it.
         seed : int, optional
             For a bootstrap that is run here. The default is 0, so a report can be made again.

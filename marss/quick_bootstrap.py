@@ -1,7 +1,7 @@
 """Intervals for a plot or report that was given no bootstrap.
 
-The number of replicates comes from a count of operations, never from a clock, so one seed gives
-the same intervals on any machine.
+The number of replicates comes from a count of operations, never from a clock, so the intervals
+do not depend on how fast or busy the machine is.
 """
 
 from __future__ import annotations
@@ -24,11 +24,8 @@ from marss.errors import FitWarning, ModelError
 from marss.var import VarFit
 
 # In multiply-adds, of which a core does a few times 10⁹ a second.
-_QUICK = 2e10
-_PATIENT = 1.5e11  # for the fewest replicates, or for standard errors
-_COUNTS = (1000, 500, 200)
-_FEWEST = 200
-_PASSES = 30  # in a typical refit
+_BUDGETS = {1000: 2e10, 500: 2e10, 200: 1e11, 100: 4e11}  # by the number of replicates
+_ERRORS_BUDGET = 1.5e11
 _MOST_PARAMETERS = 3000  # for standard errors, whose matrix has the square of this
 _NORMAL_DRAWS = 500
 
@@ -63,7 +60,7 @@ def has_errors(fit: Any) -> bool:
     """Whether standard errors can be had without a long wait."""
     if isinstance(fit, VarFit):
         return True
-    return fit.n_params <= _MOST_PARAMETERS and 2 * fit.n_params * _one_pass(fit) <= _PATIENT
+    return fit.n_params <= _MOST_PARAMETERS and 2 * fit.n_params * _one_pass(fit) <= _ERRORS_BUDGET
 
 
 def _affordable(fit: Any) -> int:
@@ -71,9 +68,9 @@ def _affordable(fit: Any) -> int:
         width = fit._solution.free.shape[1]
         work = fit.n_steps * width * (width + len(fit._Q)) + 30 * width**3
     else:
-        work = _one_pass(fit) * _PASSES
-    fewest = _FEWEST if _FEWEST * work <= _PATIENT else 0
-    return next((n for n in _COUNTS if n * work <= _QUICK), fewest)
+        # A fit that took many iterations has replicates that do too.
+        work = _one_pass(fit) * np.clip(len(fit._solution.history), 40, 200)
+    return next((n for n, budget in _BUDGETS.items() if n * work <= budget), 0)
 
 
 def quick_bootstrap(fit: Any, n: Any, seed: Any, executor: Any = None) -> Quick:

@@ -89,8 +89,8 @@ def _intervals(fit: Any, bootstrap: Any, seed: int | None, executor: Any) -> tup
     """The replicates, and what to say of their seed."""
     if isinstance(bootstrap, Bootstrap):
         own_bootstrap(fit, bootstrap)
-        seed = seed if (kept := getattr(bootstrap, "seed", None)) is None else kept
-        known = "not recorded, since the bootstrap was run apart" if seed is None else str(seed)
+        seed = seed if bootstrap.seed is None else bootstrap.seed
+        known = "none was recorded for the bootstrap" if seed is None else str(seed)
         return Quick(bootstrap, bootstrap.warnings), known
     count = 0 if bootstrap is None and not has_dynamics(fit) else bootstrap
     quick = quick_bootstrap(fit, count, seed or 0, executor)

@@ -28,7 +28,7 @@ def detached() -> Iterator[None]:
         _DETACHED.reset(token)
 
 
-def _figure(width: float, height: float, layout: str = "constrained") -> Figure:
+def _figure(width: float, height: float, layout: Any = "constrained") -> Figure:
     size = width * style.scale(), height * style.scale()
     if _DETACHED.get():
         return Figure(size, layout=layout)

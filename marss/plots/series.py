@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,15 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from marss.plots import style
 from marss.plots.canvas import Panels
 
+Entries = list[tuple[Any, str]]  # of a legend
 _MOST_NAMED = 12  # series that share a state, and are told apart
 
 
 def data(y: xr.DataArray, *, units: str = "", log: bool = False, ax: Any = None) -> Any:
     """Each column of y (time, series), with its line broken and shaded at the gaps."""
     panels, names = _panels(ax, y[y.dims[1]].values, "series")
-    time, entries = style.times(y.indexes["time"]), []
+    time = style.times(y.indexes["time"])
+    entries: Entries = []
     for k, values in enumerate(y.values.T):
         look = _look(k if panels.overlaid else 0)
         look |= {"marker": style.marker(k * panels.overlaid), **style.points(len(time))}
@@ -49,7 +51,8 @@ def bands(
     """`estimate`, `lower` and `upper` over (time, name), with the (time, series) that see each."""
     dim = str(estimates["estimate"].dims[1])
     panels, names = _panels(ax, estimates[dim].values, dim.removesuffix("s") + "s")
-    time, entries = estimates.indexes["time"], []
+    time = estimates.indexes["time"]
+    entries: Entries = []
     for k, name in enumerate(estimates[dim].values):
         look = _look(k if panels.overlaid else 0)
         line = _band(panels[k], estimates.isel({dim: k}), look, names[k])
@@ -67,7 +70,8 @@ def forecast(
 ) -> Any:
     """A forecast over (time, series) with its band, after the data (time, series)."""
     panels, names = _panels(ax, ahead["series"].values, "series")
-    time, entries = style.times(past.indexes["time"]), []
+    time = style.times(past.indexes["time"])
+    entries: Entries = []
     for k, name in enumerate(names):
         look = _look(k if panels.overlaid else 1)
         before = {"color": look["color"] if panels.overlaid else style.ink(), "alpha": 0.75}
@@ -120,7 +124,7 @@ def _observations(ax: Axes, seen: xr.DataArray, colour: str | None) -> None:
     time, names = style.times(seen.indexes["time"]), style.labels(seen["series"].values, 24, 1)
     named, entries = colour is None and 1 < len(names) <= _MOST_NAMED, []
     for j, values in enumerate(seen.values.T):
-        look = {"color": colour or style.ink(), "marker": "o", "alpha": 0.7}
+        look: dict[str, Any] = {"color": colour or style.ink(), "marker": "o", "alpha": 0.7}
         if named:
             look = {"color": style.colour(1 + j % 6), "marker": style.marker(j + j // 6)}
         look |= style.points(len(time) // (3 if named else 1))
@@ -150,7 +154,7 @@ def _shade_gaps(ax: Axes, time: np.ndarray, missing: np.ndarray) -> None:
 
 
 def _finish(
-    panels: Panels, time: pd.Index, units: str, log: bool, entries: Sequence[tuple[Any, str]]
+    panels: Panels, time: pd.Index, units: str, log: bool, entries: Entries
 ) -> Any:
     ends = style.times(time[[0, -1]])
     for ax in panels.axes:

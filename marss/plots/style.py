@@ -54,7 +54,7 @@ def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 
 
-def decimal(value: float) -> str:
+def decimal(value: Any) -> str:
     """A short number with a true minus sign; one that is not zero never shows as zero."""
     text = f"{value + 0.0:.2f}" if 0.005 <= abs(value) < 100 else f"{value + 0.0:.1g}"
     return (f"{value:.0f}" if 100 <= abs(value) < 1e5 else text).replace("-", "−")

@@ -134,7 +134,7 @@ def _kind(quick: Quick) -> str:
 
 
 def _share(value: float) -> str:
-    return f"{value:.0%}" if 0.1 <= value < 0.99 else f"{100 * value:.3g}%"
+    return f"{value:,.0%}" if 0.1 <= value < 0.99 or value > 2 else f"{100 * value:.{2 + (value > 0.1)}g}%"
 
 
 def _meaning(key: str, value: float, found: xr.Dataset) -> str:
@@ -158,8 +158,8 @@ def _meaning(key: str, value: float, found: xr.Dataset) -> str:
         "return_time": f"That disturbance takes {value:.3g} steps to fall to 37% of its size.",
         "interaction_variance": "Interactions, including each species' effect on itself, account "
         f"for {_share(value)} of the volume of Ω.",
-        "interaction_variance_scaled": f"Per species that is {_share(value)}, which can be compared "
-        "between communities of different sizes.",
+        "interaction_variance_scaled": f"Per species that is {_share(value)}, which can be "
+        "compared between communities of different sizes.",
         "reactivity": f"On average, the squared distance from the mean {change} in one step, "
         "before new noise is added.",
         "reactivity_worst_case": f"For the worst disturbance, that squared distance {change} in "

@@ -143,7 +143,7 @@ def data(fit: Any) -> str:
 
 
 def _listing(table: Table) -> str:
-    rows = [("", "values", "missing", "first", "last", "mean", "standard deviation")]
+    rows: list[Any] = [("", "values", "missing", "first", "last", "mean", "standard deviation")]
     for name, column in zip(table.names, table.values.T, strict=True):
         seen = np.flatnonzero(~np.isnan(column))
         ends = [show(table.time[k]) for k in seen[[0, -1]]] if len(seen) else ["", ""]
