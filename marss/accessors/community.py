@@ -153,7 +153,7 @@ class CommunityPlots(Plots):
         else:
             curves = result.impulse_response(steps, orthogonal, level=level, **options)
         units = f"{'cumulative ' * bool(cumulative)}response"
-        shock = "orthogonal shock of one standard deviation" if orthogonal else "shock of one unit"
+        shock = "an orthogonal shock of 1 s.d." if orthogonal else "a shock of one unit"
         return community.impulse_response(curves.isel(cells), units=units, shock=shock, ax=ax)
 
     def stability(
@@ -177,7 +177,8 @@ class CommunityPlots(Plots):
         label : str, optional
             The name of this community. If `others` holds it already, it is not drawn twice.
         metrics : names, optional
-            The default is all but `return_rate_variance`, the square of the return rate.
+            The default is all but `return_rate_variance`, the square of the return rate. In a
+            single Axes `return_time`, which would dwarf the rest, is left out too.
         states : names or positions, optional
             A sub-community of each, as in `Fit.stability`.
         level : float
@@ -189,10 +190,9 @@ class CommunityPlots(Plots):
         ax : Axes or sequence of Axes, optional
         """
         level, every = arguments.probability(level), list(METRICS)
-        keys = [
-            every[k]
-            for k in pick(_SHOWN if metrics is None else metrics, every, "metrics", "metric")
-        ]
+        if metrics is None:
+            metrics = [key for key in _SHOWN if key != "return_time" or not isinstance(ax, Axes)]
+        keys = [every[k] for k in pick(metrics, every, "metrics", "metric")]
         count = None if isinstance(bootstrap, Bootstrap) else bootstrap
         this = self._with(bootstrap if count is None else None)
         communities = _communities(this, label, others)

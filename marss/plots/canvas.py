@@ -76,6 +76,8 @@ class Panels:
                 raise ModelError(f"{count} panels would not be legible. Choose some with {what}=.")
             rows = -(-count // self.columns)
             self.figure = _figure(self.columns * size[0] + margin[0], rows * size[1] + margin[1])
+            engine: Any = self.figure.get_layout_engine()
+            engine.set(w_pad=0.07, h_pad=0.05)
             grid = self.figure.add_gridspec(rows, self.columns, width_ratios=widths)
             self.axes = [self.figure.add_subplot(grid[k]) for k in range(count)]
         else:

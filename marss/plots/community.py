@@ -31,7 +31,8 @@ def eigenvalues(
     rate = float(np.abs(values).max())
     ax.add_patch(Circle((0, 0), 1, fill=False, edgecolor=style.ink(), linewidth=1))
     ring: dict[str, Any] = {"fill": False, "edgecolor": style.GREY, "linestyle": "--"}
-    largest = ax.add_patch(Circle((0, 0), rate, linewidth=0.8, **ring))
+    ax.add_patch(Circle((0, 0), rate, linewidth=0.8, **ring))
+    largest = Line2D([], [], color=style.GREY, linestyle="--", linewidth=0.8)
     for draw in (ax.axhline, ax.axvline):
         draw(0, color=style.GREY, linewidth=0.5, zorder=0)
     entries: list[tuple[Any, str]] = [(largest, f"return rate {rate:.3f}")]
@@ -135,7 +136,7 @@ def _pairs(Omega: np.ndarray, Q: np.ndarray, names: np.ndarray, ax: Any) -> Axes
 
 
 def impulse_response(
-    curves: xr.Dataset, *, units: str = "response", shock: str = "shock", ax: Any = None
+    curves: xr.Dataset, *, units: str = "response", shock: str = "a shock", ax: Any = None
 ) -> Axes:
     """`estimate`, with any `lower` and `upper`, over (horizon, state, source), on one scale.
 
@@ -173,7 +174,7 @@ def impulse_response(
     size = "small" if max(rows, columns) <= 6 else "x-small"
     ax.set_xticks(*_ticks(x, 0, max(h[-1], 1), max(1, int(width * 2.2)), True), fontsize=size)
     ax.set_yticks(*_ticks(y, low, high, max(2, int(height * 3.2)), False), fontsize=size)
-    ax.set(xlabel=f"steps after the {shock}", ylabel=units)
+    ax.set(xlabel=f"steps after {shock}", ylabel=units)
     if "lower" in curves:
         ax.set_ylabel(f"{units}, with {style.percent(curves.attrs['level'])} interval")
     top, right = ax.secondary_xaxis("top"), ax.secondary_yaxis("right")

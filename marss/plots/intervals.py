@@ -25,7 +25,7 @@ def stability(
     """A panel for each metric over (community, statistic), with a row for each community."""
     names, keys = style.labels(metrics["community"].values), list(map(str, metrics))
     n, columns = len(names), len(keys) if len(keys) <= 3 else 2 if len(keys) == 4 else 3
-    size = 3.2 if columns < 3 else 2.2, 0.75 + 0.3 * n
+    size = 3.2 if columns < 3 else 2.2, 0.8 + 0.3 * n
     margin = 0.2 + style.breadth(names) / style.scale(), 0.5
     panels = Panels(ax, len(keys), columns, size, margin=margin, what="metrics")
     for k, key in enumerate(keys):
@@ -94,7 +94,7 @@ def _rows(ax: Axes, names: list[str], named: bool) -> None:
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.spines["left"].set_visible(False)
     if len(ax.get_xticks()):
-        ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
         ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 4))
 
 
@@ -162,7 +162,7 @@ def densities(
     for one in panels.axes:
         one.set(ylim=(0, None), yticks=[])
         one.spines["left"].set_visible(False)
-        one.xaxis.set_major_locator(MaxNLocator(3 if n > 4 else 5, steps=[1, 2, 5, 10]))
+        one.xaxis.set_major_locator(MaxNLocator(4 if n > 4 else 5, steps=[1, 2, 5, 10]))
     if not panels.overlaid:
         entries = [
             (Line2D([], [], color=style.ink(), linewidth=1), "mean" if smooth else "estimate"),

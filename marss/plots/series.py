@@ -110,12 +110,12 @@ def _band(ax: Axes, one: xr.Dataset, look: dict[str, Any], name: str) -> Line2D:
     time = style.times(one.indexes["time"])
     estimate, lower, upper = (one[key].values for key in ("estimate", "lower", "upper"))
     shade = {"color": look["color"], "alpha": 0.25, "zorder": 1.5}
-    if len(time) == 1:
-        ax.vlines(time, lower, upper, linewidth=6, **shade)
-        look = {**look, "marker": "o", "markersize": 4}
-    else:
-        pixels = style.points(len(time))["rasterized"]
-        ax.fill_between(time, lower, upper, linewidth=0, rasterized=pixels, **shade)
+    known = np.r_[False, np.isfinite(estimate), False]
+    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():  # a line cannot show these
+        ax.vlines(time[alone], lower[alone], upper[alone], linewidth=4, **shade)
+        look = {**look, "marker": "o", "markersize": 3, "markevery": alone.tolist()}
+    pixels = style.points(len(time))["rasterized"]
+    ax.fill_between(time, lower, upper, linewidth=0, rasterized=pixels, **shade)
     width = 1.4 if len(time) < 150 else 0.9
     return ax.plot(time, estimate, linewidth=width, label=name, **look)[0]
 
@@ -153,9 +153,7 @@ def _shade_gaps(ax: Axes, time: np.ndarray, missing: np.ndarray) -> None:
     ax.add_collection(gaps, autolim=False)
 
 
-def _finish(
-    panels: Panels, time: pd.Index, units: str, log: bool, entries: Entries
-) -> Any:
+def _finish(panels: Panels, time: pd.Index, units: str, log: bool, entries: Entries) -> Any:
     ends = style.times(time[[0, -1]])
     for ax in panels.axes:
         name = style.time_axis(ax, time, 8 if panels.columns == 1 else 5)
@@ -168,7 +166,7 @@ def _finish(
             ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
             ax.yaxis.set_minor_formatter(NullFormatter())
         elif ax.get_yscale() == "linear":
-            ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
         ax.autoscale_view()
     panels.name_axes(name, units, share_x=True)
     panels.legend(entries)

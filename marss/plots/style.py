@@ -127,6 +127,8 @@ def legend(
     options: dict[str, Any] = {"loc": loc, "bbox_to_anchor": anchor, "frameon": False}
     options |= {"fontsize": "small", "title": heading or None, "title_fontsize": "small"}
     columns = 1 + len(entries) // 21 if where == "right" else min(len(entries), columns)
+    if where == "right" and ax.figure.get_layout_engine() is None:  # nothing would make room
+        options |= {"loc": "best", "bbox_to_anchor": None, "frameon": True, "edgecolor": "none"}
     ax.legend(*_handles(entries), ncols=columns, **options)
 
 

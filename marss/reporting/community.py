@@ -134,7 +134,11 @@ def _kind(quick: Quick) -> str:
 
 
 def _share(value: float) -> str:
-    return f"{value:,.0%}" if 0.1 <= value < 0.99 or value > 2 else f"{100 * value:.{2 + (value > 0.1)}g}%"
+    return (
+        f"{value:,.0%}"
+        if 0.1 <= value < 0.99 or value > 2
+        else f"{100 * value:.{2 + (value > 0.1)}g}%"
+    )
 
 
 def _meaning(key: str, value: float, found: xr.Dataset) -> str:
