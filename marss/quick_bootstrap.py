@@ -58,7 +58,7 @@ def _one_pass(fit: Any) -> float:
 
 def has_errors(fit: Any) -> bool:
     """Whether standard errors can be had without a long wait."""
-    if isinstance(fit, VarFit):
+    if isinstance(fit, VarFit) or "observed" in fit._covariances:
         return True
     return fit.n_params <= _MOST_PARAMETERS and 2 * fit.n_params * _one_pass(fit) <= _ERRORS_BUDGET
 
@@ -68,8 +68,10 @@ def _affordable(fit: Any) -> int:
         width = fit._solution.free.shape[1]
         work = fit.n_steps * width * (width + len(fit._Q)) + 30 * width**3
     else:
-        # A fit that took many iterations has replicates that do too.
-        work = _one_pass(fit) * np.clip(len(fit._solution.history), 40, 200)
+        # A fit that took many iterations has replicates that do too; on a ridge, they wander.
+        solution = fit._solution
+        lost = not solution.converged or np.any(solution.unidentified)
+        work = _one_pass(fit) * (1000 if lost else np.clip(len(solution.history), 40, 200))
     return next((n for n, budget in _BUDGETS.items() if n * work <= budget), 0)
 
 
@@ -96,7 +98,7 @@ def quick_bootstrap(fit: Any, n: Any, seed: Any, executor: Any = None) -> Quick:
             "rough. For a paper, run 1000 or more."
         )
         return Quick(found, (*found.warnings, *[few] * (n is None and count < 500)))
-    slow = "The model is too large for a quick bootstrap"
+    slow = "This model is too large, or too hard to fit, for a quick bootstrap"
     way = "Ask for a bootstrap, with 1000 replicates for a paper."
     if isinstance(fit, VarFit) or not has_errors(fit):
         return Quick(None, (f"{slow}, so there are no intervals for stability. {way}",))

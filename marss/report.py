@@ -40,7 +40,8 @@ def write(
     with warnings.catch_warnings():  # what the analyses would warn of is in fit.warnings
         warnings.simplefilter("ignore", MarssWarning)
         residuals, metrics = fit.plot._residuals(0.95), community.metrics(fit, quick)
-        cautions = [*fit.warnings, *estimates.cautions(fit, residuals), *quick.warnings]
+        cautions = [*fit.warnings, *estimates.cautions(fit, residuals)]
+        cautions += [f"Bootstrap: {message}" for message in quick.warnings]
         if selection is not None:
             cautions += selection.warnings
         cautions = list(dict.fromkeys(cautions))

@@ -323,6 +323,7 @@ def test_awkward_names_reach_the_legend_and_stay_distinct():
     ax = quietly(marss.fit_var, np.log(counts(AWKWARD))).plot.data(ax=Figure().subplots())
     ax.figure.savefig(io.BytesIO())
     assert "_Épischura" in ax.get_legend().texts[1].get_text()
+    assert style.label("Non.daphnid.cladocerans", 22) == "Non.daphnid.\ncladocerans"
     assert len(set(style.labels(["x" * 80 + "a", "x" * 80 + "b"]))) == 2
 
 

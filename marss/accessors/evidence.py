@@ -14,7 +14,7 @@ from marss.analysis.intervals import summarise
 from marss.analysis.replicates import replicates_of
 from marss.bootstrap import Bootstrap
 from marss.dynamics import Dynamics
-from marss.errors import ModelError
+from marss.errors import ModelError, warn
 from marss.posterior_results import Posterior
 from marss.quick_bootstrap import has_errors
 from marss.var import VarFit
@@ -90,6 +90,7 @@ def _reach(fit: Any, free: np.ndarray, quantile: float) -> np.ndarray:
     if isinstance(fit, VarFit):
         return fit.se["B"].values * stdtrit(fit._solution.residual_df, quantile)[:, None]
     if not has_errors(fit):
+        warn("Standard errors take a while in a model this large. For them, call fit.coef() first.")
         return np.where(free, np.nan, 0.0)
     se = np.zeros(free.shape)
     for cell in np.flatnonzero(free):  # one at a time, so that a NaN does not spread

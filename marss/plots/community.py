@@ -95,9 +95,9 @@ def stationary(omega: xr.DataArray, Q: np.ndarray, *, level: float = 0.95, ax: A
 
 def _ellipse(covariance: np.ndarray) -> np.ndarray:
     """Points x with x' covariance⁻¹ x = 1; a line if the covariance is singular."""
-    variance, axes = np.linalg.eigh(covariance)
-    angle = np.linspace(0, 2 * np.pi, 121)
-    return np.column_stack([np.cos(angle), np.sin(angle)]) * np.sqrt(variance.clip(0)) @ axes.T
+    sd, angle = np.sqrt(covariance.diagonal().clip(0)), np.linspace(0, 2 * np.pi, 121)
+    phase = np.arccos(np.clip(covariance[0, 1] / (sd.prod() or 1.0), -1, 1))
+    return np.column_stack([np.cos(angle), np.cos(angle - phase)]) * sd
 
 
 def _bell(sd: float, reach: float) -> tuple[np.ndarray, np.ndarray]:

@@ -119,7 +119,7 @@ def network(B: xr.Dataset, *, uncertain: bool | None = None, ax: Any = None) -> 
         raise ModelError(f"{drawn.sum()} links would not be legible. Use plot.interactions().")
     names = style.labels(B["state"].values, *style.room(m))
     radius = float(np.interp(m, [1, 2, 4, 13, 40], [0.5, 1.1, 1.45, 2.2, 3.6]))  # inches
-    node = min(0.23 * (1 + 0.2 * (lags > 1)) / radius, 0.8 * np.pi / m)
+    node = min(0.23 * (1 + 0.2 * (lags > 1)) / radius, 0.55 * np.pi / m)
     angle = np.pi / 2 + np.pi / m * (m % 2 == 0) - 2 * np.pi * np.arange(m) / m
     outward = np.column_stack([np.cos(angle), np.sin(angle)])
     place = outward * (m > 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -63,10 +63,16 @@ def decimal(value: Any) -> str:
 def label(name: Any, width: int = 22, lines: int = 2) -> str:
     """A user's name as literal text, wrapped, and cut short if it needs more lines."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
-    rows = textwrap.wrap(text, width)
+    rows = [""]
+    for word in re.split(r"(?<= )|(?<=[._/-])(?=[^\W\d])", text):  # as in Non.daphnid.cladocerans
+        for start in range(0, len(word), width + 4):
+            piece = word[start : start + width + 4]
+            if rows[-1] and len((rows[-1] + piece).rstrip()) > width:
+                rows.append("")
+            rows[-1] += piece
     if len(rows) > lines:
-        rows[lines - 1 :] = [" ".join(rows[lines - 1 :])[: width - 1].rstrip(" (,") + "…"]
-    text = "\n".join(rows)
+        rows[lines - 1 :] = ["".join(rows[lines - 1 :])[: width - 1].rstrip(" (,") + "…"]
+    text = "\n".join(row.strip() for row in rows)
     if mpl.rcParams["text.parse_math"] and (text.count("$") > 1 or "\\$" in text):
         text = text.replace("$", "\\$")
     return text
@@ -163,7 +169,8 @@ def time_axis(ax: Axes, index: pd.Index, ticks: int = 7) -> str:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         return ""
-    ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
+    whole = index.dtype.kind in "iu"
+    ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=whole))
     ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     if isinstance(index, pd.TimedeltaIndex):
         return "days"

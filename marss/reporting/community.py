@@ -18,6 +18,7 @@ from marss.reporting import page
 from marss.summary import METRIC_NAMES, number
 
 _MOST_TABLED = 60  # states
+_MOST_OPEN = 16
 
 
 def _why_not(fit: Any) -> str:
@@ -43,7 +44,8 @@ def _matrix(names: Any, cells: Any) -> str:
     if len(names) > _MOST_TABLED:
         return page.aside(f"With {len(names)} states, the table is left out.")
     body = ((name, *(cells(i, j) for j in range(len(names)))) for i, name in enumerate(names))
-    return page.table([("", *names), *body], matrix=True)
+    table = page.table([("", *names), *body], matrix=True)
+    return table if len(names) <= _MOST_OPEN else page.folded("The table", table)
 
 
 def _cell(estimate: float, lower: float, upper: float, narrow: bool) -> str:
@@ -70,7 +72,7 @@ def interactions(fit: Any, boot: Bootstrap | None) -> str:
             "Blue effects are positive and orange ones negative.",
         ),
     ]
-    if 1 < len(names) <= _MOST_TABLED:
+    if 1 < len(names) <= MOST_IN_A_MATRIX:
         caption = "An arrow points to the species that is raised, and a bar to the one held down."
         parts.append(page.figure(partial(plot.network, bootstrap=boot), "Food web", caption))
     for k in range(B.sizes["lag"]):
@@ -194,7 +196,7 @@ def stability(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
     about = "B is stable if all lie inside the circle. A pair off the real axis is a cycle."
     parts = [page.paragraph(*lines), page.table(rows)]
     parts.append(page.figure(partial(fit.plot.eigenvalues, bootstrap=drawn), "Eigenvalues", about))
-    if found.sizes["state"] <= 16:
+    if found.sizes["state"] <= _MOST_OPEN:
         about = "What follows when one state (the column) is pushed up by one unit."
         draw = partial(fit.plot.impulse_response, bootstrap=drawn)
         parts.append(page.figure(draw, "Responses to a shock", about))

@@ -76,7 +76,7 @@ def parameters(fit: Any, boot: Bootstrap | None) -> str:
     if boot is not None:
         about = "The bias is the replicates' mean less the estimate."
         found.append(_tabled("Parameters, with 95% bootstrap intervals", boot.coef(), about))
-    return "".join(page.section(one, folded=len(one.table) > _MOST_UNFOLDED) for one in found)
+    return "".join(page.section(one, fold=len(one.table) > _MOST_UNFOLDED) for one in found)
 
 
 def _tabled(title: str, frame: Any, *lines: str) -> Section:

@@ -148,7 +148,8 @@ def _listing(table: Table) -> str:
         seen = np.flatnonzero(~np.isnan(column))
         ends = [show(table.time[k]) for k in seen[[0, -1]]] if len(seen) else ["", ""]
         spread = column[seen].std(ddof=1) if len(seen) > 1 else np.nan
-        moments = map(number, (column[seen].mean() if len(seen) else np.nan, spread))
+        mean = column[seen].mean() if len(seen) else np.nan
+        moments = "0.000" if abs(mean) < 1e-9 * spread else number(mean), number(spread)
         rows.append((name, str(len(seen)), f"{1 - len(seen) / len(column):.0%}", *ends, *moments))
     return page.table(rows)
 

@@ -46,6 +46,8 @@ thead th { border-bottom: 1.5px solid #555; vertical-align: bottom }
 tbody th, .words { text-align: left; white-space: normal }
 tbody th { font-weight: 500; min-width: 7rem }
 .wide { font-size: .72rem } .wide th, .wide td { padding: .2rem .3rem }
+.wide thead span { writing-mode: vertical-rl; rotate: 180deg; max-height: 9rem; text-align: left;
+  overflow-wrap: anywhere }
 figure { margin: 1.3rem 0; break-inside: avoid }
 img { display: block; max-width: 100%; height: auto; margin: 0 auto }
 figcaption { font-size: .88rem; margin-top: .3rem }
@@ -75,7 +77,7 @@ def table(rows: Sequence[Sequence[str]], *, matrix: bool = False) -> str:
     heading, *body = rows
     looks = [' class="words"' * (name in _WORDY and not matrix) for name in heading]
     top = "".join(
-        f'<th scope="col"{look}>{text(cell)}</th>'
+        f'<th scope="col"{look}><span>{text(cell)}</span></th>'
         for cell, look in zip(heading, looks, strict=True)
     )
     lines = (
@@ -91,12 +93,15 @@ def table(rows: Sequence[Sequence[str]], *, matrix: bool = False) -> str:
     )
 
 
-def section(found: Section, *, folded: bool = False) -> str:
-    """A section of a summary; if `folded`, it opens on a click."""
+def section(found: Section, *, fold: bool = False) -> str:
+    """A section of a summary."""
     body = "".join(map(paragraph, found.lines)) + (table(found.table) if found.table else "")
-    if folded:
-        return f"<details><summary>{text(found.title)}</summary>{body}</details>"
-    return f"<h3>{text(found.title)}</h3>{body}"
+    return folded(found.title, body) if fold else f"<h3>{text(found.title)}</h3>{body}"
+
+
+def folded(title: str, body: str) -> str:
+    """HTML that opens on a click."""
+    return f"<details><summary>{text(title)}</summary>{body}</details>"
 
 
 def figure(draw: Callable[[], Any], name: str, caption: str) -> str:
