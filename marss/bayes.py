@@ -24,6 +24,7 @@ from marss.estimation.mode import climb
 from marss.estimation.targets import Target, Var1Target, as_density, gradient_is_wrong
 from marss.estimation.variational import balanced_noise, best_start, lower_bound, maximise_bound
 from marss.posterior_results import PenalisedFit, Posterior
+from marss.presentation import VariationalPresentation
 
 __all__ = [
     "LKJ",
@@ -41,7 +42,7 @@ __all__ = [
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Variational:
+class Variational(VariationalPresentation):
     """A Gaussian approximation N(mean, cov) to a posterior, as `cgvb` returns it.
 
     Attributes

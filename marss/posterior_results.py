@@ -17,6 +17,7 @@ from marss.estimation.engine import Engine
 from marss.estimation.posterior import Mode, Sample
 from marss.estimation.priors import Priors
 from marss.model.values import by_lag
+from marss.presentation import PosteriorPresentation
 from marss.results import Fit
 from marss.summary import Section, number, to_html, to_text
 
@@ -109,7 +110,7 @@ class PenalisedFit(_Printed):
         return self._opening("Posterior mode", f"Log-likelihood {self.loglik:.3f}.", self.coef())
 
 
-class Posterior(_Printed):
+class Posterior(_Printed, PosteriorPresentation):
     """Draws from the posterior, as `fit.posterior` returns them.
 
     In every summary `estimate` is the posterior mean, `se` the posterior standard deviation, and

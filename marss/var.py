@@ -26,6 +26,7 @@ from marss.data.table import (
 from marss.dynamics import Dynamics, DynamicsMethods
 from marss.errors import DataError, DataWarning, ModelError, warn
 from marss.estimation import least_squares
+from marss.presentation import VarPresentation
 
 if TYPE_CHECKING:
     from marss.bootstrap import Bootstrap
@@ -74,7 +75,7 @@ def fit_var(
     return fit
 
 
-class VarFit(DynamicsMethods):
+class VarFit(DynamicsMethods, VarPresentation):
     """A least-squares fit, from `marss.fit_var`.
 
     Attributes

@@ -116,7 +116,7 @@ def test_a_model_too_large_to_bootstrap_says_so(report, monkeypatch):
     drawn = quick_bootstrap.quick_bootstrap(fitted(), None, 0).bootstrap.coef()["se"]
     np.testing.assert_allclose(drawn[:9], quietly(fitted().coef)["se"][:9], rtol=0.15)
     monkeypatch.setattr(quick_bootstrap, "_ERRORS_BUDGET", 0)
-    found = report(fitted())
+    found = report(quietly(marss.fit, logs()))
     assert "no intervals for stability" in found.text["warnings"]
     assert found.rows["stability", "reactivity"][1] == "no interval"
 
@@ -206,7 +206,7 @@ def test_a_failure_leaves_the_old_file(report, tmp_path, monkeypatch):
     assert {path.read_text() for path in tmp_path.iterdir()} == {"old", "year,a\n"}
 
 
-PROBE = """<iframe src="report.html" style="width: 420px; height: 900px; border: 0"></iframe><pre></pre>
+PROBE = """<iframe src="report.html" style="width: 420px; height: 900px"></iframe><pre></pre>
 <script>onload = () => {
   const page = frames[0].document, images = [...page.images];
   document.querySelector("pre").textContent = [
