@@ -60,9 +60,9 @@ def recovery(seeds: int) -> None:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
+    began = time.process_time()
     result = work()
-    return time.perf_counter() - began, result
+    return time.process_time() - began, result
 
 
 def speed(reference: Path) -> None:
@@ -70,7 +70,9 @@ def speed(reference: Path) -> None:
     case = load(reference / "cases" / "lake_eleven_taxa.json")
     y, model = case["y"], marss.Model(**case["model"])
     single = min(timed(lambda: marss.fit(y, model))[0] for _ in range(3))
-    print(f"One fit of the full model takes {single:.2f} s. On one thread, the search takes:\n")
+    print(
+        f"One fit of the full model takes {single:.2f} s of CPU. On one thread, the search takes:\n"
+    )
     print("| criterion | seconds | in single fits | links kept, of 110 | criterion's value |")
     print("| --- " * 5 + "|")
     for name in ("bic", "aicc"):

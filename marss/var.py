@@ -173,7 +173,7 @@ class VarFit(DynamicsMethods, VarPresentation):
             Rows such as "B.(wolf,moose)", for the effect of moose on wolves; columns `estimate`,
             `se`, `lower`, `upper` and `pvalue`.
         """
-        rows, columns = self._cells
+        rows, columns = least_squares.free_cells(self._solution.free, self.lags)
         estimate = self._solution.coefficients[rows, columns]
         se = self._solution.standard_errors(self._Q)[rows, columns]
         df = self._solution.residual_df[rows]
@@ -313,15 +313,9 @@ class VarFit(DynamicsMethods, VarPresentation):
         return f"<pre>{escape(self.summary())}</pre>"
 
     @cached_property
-    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """The free coefficients, a source at a time."""
-        columns, rows = np.nonzero(self._solution.free.T)
-        return rows, columns
-
-    @cached_property
     def _names(self) -> list[str]:
         names, sources = [], self._web.sources
-        for i, j in zip(*self._cells, strict=True):
+        for i, j in zip(*least_squares.free_cells(self._solution.free, self.lags), strict=True):
             state = self._web.names[i]
             if j == len(sources):
                 names.append(f"U.{state}")

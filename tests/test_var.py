@@ -45,9 +45,8 @@ class TestAgainstStatsmodels:
         first = 1 + covariates
         for column, values in (("estimate", peer.params), ("se", peer.stderr)):
             values = np.asarray(values)
-            close(
-                fit.coef()[column], np.vstack([values[first:], values[1:first], values[:1]]).ravel()
-            )
+            blocks = [*np.split(values[first:], lags), values[1:first], values[:1]]
+            close(fit.coef()[column], np.concatenate([block.T.ravel() for block in blocks]))
         assert fit.n_steps == peer.nobs
 
     def test_shocks_and_moments(self, lags, covariates):

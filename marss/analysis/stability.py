@@ -222,8 +222,9 @@ def stability_dataset(
 
 
 def instability(rate: float) -> str:
+    modulus = f"{rate:.10g}" if abs(rate - 1) < 1e-3 else f"{rate:.4g}"
     return (
-        f"B is not stable: its largest eigenvalue has modulus {rate:.4g}, which is not below 1. "
+        f"B is not stable: its largest eigenvalue has modulus {modulus}, which is not below 1. "
         "Disturbances do not die out, so there is no stationary distribution: Ω and what depends "
         "on it are NaN."
     )

@@ -18,7 +18,7 @@ METHODS = ("innovations", "parametric")
 
 @dataclass(frozen=True)
 class Packing:
-    """The estimates as one vector: the free coefficients a source at a time, then Q's triangle."""
+    """The estimates as one vector: the free coefficients, then Q's triangle."""
 
     free: np.ndarray
     free_Q: np.ndarray  # lower triangular
@@ -26,14 +26,16 @@ class Packing:
 
     def pack(self, solution: least_squares.Solution) -> np.ndarray:
         Q = solution.error_covariance(unbiased=True)
-        return np.concatenate([solution.coefficients.T[self.free.T], Q[self.free_Q]])
+        cells = least_squares.free_cells(self.free, self.lags)
+        return np.concatenate([solution.coefficients[cells], Q[self.free_Q]])
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """B (r, p, m, m) and Q (r, m, m) from r such vectors."""
-        coefficients = np.zeros((len(values), *self.free.T.shape))
+        coefficients = np.zeros((len(values), *self.free.shape))
+        i, j = least_squares.free_cells(self.free, self.lags)
         Q = np.zeros((len(values), *self.free_Q.shape))
-        coefficients[:, self.free.T], Q[:, self.free_Q] = np.split(values, [self.free.sum()], 1)
-        B = least_squares.split(moments.transpose(coefficients), self.lags)[0]
+        coefficients[:, i, j], Q[:, self.free_Q] = np.split(values, [self.free.sum()], 1)
+        B = least_squares.split(coefficients, self.lags)[0]
         return B if self.lags else 0 * Q[:, None], Q + moments.transpose(np.tril(Q, -1))
 
 

@@ -174,6 +174,14 @@ def split(coefficients: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     return np.swapaxes(B, -3, -2), coefficients[..., lags * m :]
 
 
+def free_cells(free: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the free coefficients: B by lag, then C, then U, each row by row."""
+    rows, columns = np.nonzero(free)
+    block = np.minimum(columns // len(free), lags) + (columns == free.shape[1] - 1)
+    order = np.argsort(block, kind="stable")
+    return rows[order], columns[order]
+
+
 def loglik(data: Regression, solution: Solution, *, diagonal: bool = False) -> float:
     """-N/2 (m log 2π + m + log det(E'E / N)); NaN if the residuals are linearly dependent."""
     steps, m = data.Y.shape
