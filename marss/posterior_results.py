@@ -19,7 +19,7 @@ from marss.estimation.priors import Priors
 from marss.model.values import by_lag
 from marss.presentation import PosteriorPresentation
 from marss.results import Fit
-from marss.summary import Section, number, to_html, to_text
+from marss.summary import METRIC_NAMES, Section, number, to_html, to_text
 
 _MOST_ROWS = 60
 
@@ -281,7 +281,10 @@ class Posterior(_Printed, PosteriorPresentation):
         found = self._opening("Posterior", line, self.coef().drop(columns="median"))
         if self._has_stability:
             metrics, stable = self._stability(None)
-            rows = {name: credible.summarise(metrics[name][1], 0.95) for name in METRICS}
+            rows = {
+                words: credible.summarise(metrics[name][1], 0.95)
+                for name, (words, _) in METRIC_NAMES.items()
+            }
             table = _table(pd.DataFrame(list(rows.values()), list(rows)).astype(float))
             if self._model.stationary:
                 line = "The start is stationary, which assumes that B is stable."
