@@ -232,6 +232,7 @@ def test_responses_are_read_off_their_own_ticks():
     expected = booted().impulse_response(5).sel(source="Daphnia")
     ticks = zip(ax.get_yticks(), ax.get_yticklabels(), strict=True)
     zeros = [place for place, text in ticks if text.get_text() == "0"]
+    assert ax.get_xlabel().startswith("months after")
     assert len(zeros) == len(ax.lines) == 3
     for i, zero in enumerate(zeros):
         assert_allclose(ax.lines[i].get_ydata() - zero, expected.estimate[:, i], atol=1e-12)

@@ -154,7 +154,8 @@ class CommunityPlots(Plots):
             curves = result.impulse_response(steps, orthogonal, level=level, **options)
         units = f"{'cumulative ' * bool(cumulative)}response"
         shock = "an orthogonal shock of 1 s.d." if orthogonal else "a shock of one unit"
-        return community.impulse_response(curves.isel(cells), units=units, shock=shock, ax=ax)
+        curves = curves.isel(cells).assign_attrs(step=evidence.dynamics(result).step)
+        return community.impulse_response(curves, units=units, shock=shock, ax=ax)
 
     def stability(
         self,
@@ -197,8 +198,8 @@ class CommunityPlots(Plots):
         this = self._with(bootstrap if count is None else None)
         communities = _communities(this, label, others)
         found = [_metrics(result, states, level, count, seed) for result in communities.values()]
-        steps = {one.attrs.get("step", "1 step") for one in found} - {"1 step"}
-        if len(steps) > 1:
+        every_step = {one.attrs.get("step", "1 step") for one in found}
+        if len(steps := every_step - {"1 step"}) > 1:
             warn(
                 f"The metrics are per step, and the steps differ ({', '.join(sorted(steps))}), so "
                 "they cannot be compared. Put all the data on one time grid."
@@ -220,8 +221,11 @@ class CommunityPlots(Plots):
         stacked = xr.Dataset(
             {k: (tuple(coords), v) for k, v in zip(keys, table, strict=True)}, coords
         )
+        unit = (
+            style.steps(found[0].attrs.get("step", "1 step")) if len(every_step) == 1 else "steps"
+        )
         titles = {key: METRIC_NAMES[key][0] for key in keys} | {
-            "return_time": "return time (steps)"
+            "return_time": f"return time ({unit})"
         }
         return intervals.stability(stacked, titles, note=note, ax=ax)
 

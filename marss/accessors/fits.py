@@ -15,7 +15,7 @@ from marss.analysis import arguments, whiteness
 from marss.analysis.states import with_interval
 from marss.data.table import Table, to_original_units
 from marss.errors import ModelError
-from marss.plots import diagnostics, intervals
+from marss.plots import diagnostics, intervals, style
 from marss.plots import series as over_time
 
 
@@ -23,8 +23,11 @@ def _scale(y: Table, original_units: bool) -> dict[str, Any]:
     """What the y axis holds, and whether it suits a log scale."""
     passes = json.loads(y.attrs.get("transform", "[]"))
     logged = any(done["log"] for done in passes)
+    units = style.label(y.attrs.get("units", ""), 40)
     if original_units and passes:
-        return {"units": "original units", "log": logged}
+        return {"units": units or "original units", "log": logged}
+    if units and not passes:
+        return {"units": units}
     each = [one for done in passes for one in done["series"].values()]
     words = {
         "deseasonalised": any(done["cycle"] for done in passes),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -100,7 +101,8 @@ class Panels:
             if lowest and x:
                 ax.set_xlabel(x)
             if whole is None and y:
-                ax.set_ylabel(y)
+                letters = int(style.inches(ax)[1] / style.breadth(["n"]))
+                ax.set_ylabel(textwrap.fill(y, max(letters, 10), break_long_words=False))
             if whole is not None and share_x:
                 ax.tick_params(labelbottom=lowest)
                 ax.xaxis.get_offset_text().set_visible(lowest)
@@ -112,4 +114,4 @@ class Panels:
         if self.figure is not None and entries:
             style.shared_legend(self.figure, entries)
         else:
-            style.legend(self.axes[0 if self.overlaid else -1], entries)
+            style.legend(self.axes[0], entries, "right" if self.overlaid else "above")

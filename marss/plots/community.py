@@ -174,7 +174,7 @@ def impulse_response(
     size = "small" if max(rows, columns) <= 6 else "x-small"
     ax.set_xticks(*_ticks(x, 0, max(h[-1], 1), max(1, int(width * 2.2)), True), fontsize=size)
     ax.set_yticks(*_ticks(y, low, high, max(2, int(height * 3.2)), False), fontsize=size)
-    ax.set(xlabel=f"steps after {shock}", ylabel=units)
+    ax.set(xlabel=f"{style.steps(curves.attrs['step'])} after {shock}", ylabel=units)
     if "lower" in curves:
         ax.set_ylabel(f"{units}, with {style.percent(curves.attrs['level'])} interval")
     top, right = ax.secondary_xaxis("top"), ax.secondary_yaxis("right")

@@ -46,17 +46,20 @@ def heat_map(B: xr.Dataset, *, ax: Any = None) -> Axes:
     upright = style.breadth(names) * 0.85 < cell * style.scale()
     side = style.breadth(names) / style.scale()
     width = max(columns * cell + side + 1.5, 4.2)
+    aspect: Any = "equal" if ax is None else "auto"  # a fixed shape upsets the caller's layout
     ax = single(ax, width, m * cell + 1.1 + (0.2 if upright else 0.65 * side))
     reach = float(np.abs(values).max()) or 1.0
     shown = np.ma.masked_array(values, absent)
-    image = ax.imshow(shown, style.SIGNED, Normalize(-reach, reach), interpolation="none")
+    image = ax.imshow(
+        shown, style.SIGNED, Normalize(-reach, reach), aspect=aspect, interpolation="none"
+    )
     _hatch(ax, doubtful | unknown)
     for i, j in np.ndindex(values.shape) if numbered else ():
         text = "·" if absent[i, j] else style.decimal(values[i, j]) + "?" * int(unknown[i, j])
-        look: dict[str, Any] = {"color": "white" if abs(values[i, j]) > 0.62 * reach else "black"}
+        fill = image.to_rgba(values[i, j])
+        look: dict[str, Any] = {"color": style.on_top_of(fill)}
         if doubtful[i, j] or unknown[i, j]:
-            fill = image.to_rgba(values[i, j])
-            look["bbox"] = {"facecolor": fill, "linewidth": 0, "pad": 0.8}
+            look["bbox"] = {"facecolor": fill, "linewidth": 0, "pad": 1.5}
         if absent[i, j]:
             look["color"] = style.GREY
         look["fontstyle"] = "normal" if free[i, j] else "italic"
@@ -136,8 +139,9 @@ def network(B: xr.Dataset, *, uncertain: bool | None = None, ax: Any = None) -> 
             text: Any = {"ha": "center", "va": "center", "color": "black", "fontsize": "x-small"}
             ax.text(place[i, 0], place[i, 1], own, zorder=4, **text)
     strongest = float(np.abs(values[drawn]).max(initial=0.0))
+    shrunk = min(1.0, 1.3 * float((style.inches(ax) / (high - low)).min()) / radius)
     for k, i, j in np.argwhere(drawn):
-        weight = 0.6 + (3.4 if m <= 8 else 2.4) * abs(values[k, i, j]) / strongest
+        weight = 0.6 + shrunk**2 * (3.4 if m <= 8 else 2.4) * abs(values[k, i, j]) / strongest
         bend = _bend((i - j) % m, m, k)
         ends: dict[str, Any] = {"patchA": nodes[j], "patchB": nodes[i], "shrinkA": 1, "shrinkB": 4}
         ends |= {"connectionstyle": f"arc3,rad={bend}", "label": f"_{names[j]} → {names[i]}"}

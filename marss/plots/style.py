@@ -105,6 +105,23 @@ def scale() -> float:
     return float(mpl.rcParams["font.size"]) / 10
 
 
+def inches(ax: Axes) -> np.ndarray:
+    """The room that an Axes has, before any layout."""
+    figure: Any = ax.figure
+    return ax.get_position(original=True).size * figure.bbox.size / figure.dpi
+
+
+def steps(step: str) -> str:
+    """What a number of steps counts: "months", or "steps of 2 weeks"."""
+    return f"{step[2:]}s" if step.startswith("1 ") else f"steps of {step}"
+
+
+def on_top_of(fill: Any) -> str:
+    """Black or white, whichever is the easier to read on this colour."""
+    luminance = np.array(fill[:3]) ** 2.2 @ [0.2126, 0.7152, 0.0722]
+    return "black" if luminance > 0.25 else "white"
+
+
 def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize="small", top=False, right=False)
@@ -133,6 +150,14 @@ def legend(
     options: dict[str, Any] = {"loc": loc, "bbox_to_anchor": anchor, "frameon": False}
     options |= {"fontsize": "small", "title": heading or None, "title_fontsize": "small"}
     columns = 1 + len(entries) // 21 if where == "right" else min(len(entries), columns)
+    needs = [0.65 + 0.8 * breadth([text]) for _, text in entries]
+    while where != "right" and columns > 1:
+        if sum(max(part) for part in np.array_split(needs, columns)) < 1.3 * inches(ax)[0]:
+            break
+        columns -= 1
+    if where == "above" and ax.get_title():
+        rows = -(-len(entries) // columns)
+        ax.set_title(ax.get_title(), fontsize="medium", pad=(10 + 13 * rows) * scale())
     if where == "right" and ax.figure.get_layout_engine() is None:  # nothing would make room
         options |= {"loc": "best", "bbox_to_anchor": None, "frameon": True, "edgecolor": "none"}
     ax.legend(*_handles(entries), ncols=columns, **options)
