@@ -315,6 +315,9 @@ def test_6_wolves_and_moose(real_data):
     )
     v.says("in all {7} versions", (on_moose < 0.05).sum())
     v.claims("only with three lags", (on_wolves < 0.05) == on_wolves.index.str.startswith("3"))
+    v.warns("The warning comes from three lags with the events", "B is not stable")
+    unstable = [name for name, version in v.versions.items() if version.warnings]
+    v.claims("just past the edge of stability", unstable == ["3 lags, events"])
     v.says("from {4.6} to {12} years", *v.times.values())
 
 
