@@ -208,6 +208,18 @@ def test_failed_replicates_are_counted_and_shown(fit, boot, monkeypatch, limit):
     assert np.isnan(patchy.difference(boot).reactivity[1]) == lost.all()
 
 
+def test_vanishing_variances_are_warned_of(boot):
+    assert not boot.warnings
+    said = set()
+    for seed in range(8):
+        fit = marss.fit(community(25, seed), marss.Model(B="diagonal and unequal"))
+        short = fit.bootstrap(20, seed=0)
+        doubtful = fit._solution.boundary.any() or 2 * short.n_boundary > 20 - short.n_failed
+        assert ("far too narrow" in " ".join(short.warnings)) == doubtful
+        said |= {message[:15] for message in short.warnings}
+    assert {"These estimates", "A variance went"} <= said
+
+
 def test_what_is_not_identified_gets_no_interval():
     model = marss.Model(B="diagonal and unequal", Z=[["z", 0], [0, 1]])
     boot = marss.fit(community(), model).bootstrap(40, seed=0)

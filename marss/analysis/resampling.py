@@ -160,14 +160,16 @@ def replicate(
         unknown=solution.unidentified,
         aicb=-2 * solution.loglik + 4 * float(losses.mean()) if ok.any() else np.nan,
         aicb_note=_aicb_caution(losses),
-        notes=tuple(_cautions(model, solution, losses)),
+        notes=tuple(_cautions(model, solution, losses, int(singular.sum()))),
         seed=work.streams.seed,
         n_boundary=int(singular.sum()),
         always_stable=model.stationary,
     )
 
 
-def _cautions(model: Compiled, solution: Solution, losses: np.ndarray) -> Iterator[str]:
+def _cautions(
+    model: Compiled, solution: Solution, losses: np.ndarray, n_boundary: int
+) -> Iterator[str]:
     def named(mask: np.ndarray) -> str:
         return listed(model.names[i] for i in np.flatnonzero(mask))
 
@@ -181,8 +183,14 @@ def _cautions(model: Compiled, solution: Solution, losses: np.ndarray) -> Iterat
     if solution.boundary.any():
         yield (
             f"These estimates are on a boundary: {named(solution.boundary)}. The replicates are "
-            "made without the variance that went to zero, so every interval may be too narrow; "
-            "fit.profile() allows for it."
+            "made without the variance that went to zero, so the intervals may be far too narrow, "
+            "those for stability above all. Fix R if you know it, or estimate fewer parameters."
+        )
+    elif 2 * n_boundary > len(losses):
+        yield (
+            f"A variance went to zero in {n_boundary} of {len(losses)} replicates: the data are "
+            "too few to tell the sources of noise apart. The intervals for stability may be far "
+            "too narrow. Fix R if you know it, or estimate fewer parameters."
         )
     if len(losses) and losses.min() < -0.01:
         yield (
