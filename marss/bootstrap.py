@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from marss.summary import Section
 
 _Analysis = Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]
-_BATCH_CELLS = 200_000  # of B, analysed at a time
+_BATCH_CELLS = 6000  # of B, analysed at a time
 _PAIRINGS = 50  # replicates of another community that each replicate is compared with
 _FEWEST = 39  # with fewer replicates, even the most extreme two do not span 95%
 
@@ -290,13 +290,14 @@ class Bootstrap(BootstrapPresentation):
 
     def _each(self, analysis: _Analysis) -> dict[str, np.ndarray]:
         """An analysis of every fitted replicate, made a batch at a time."""
-        values = self._draws.values[self._draws.ok]
+        values, fitted = self._draws.values, np.flatnonzero(self._draws.ok)
         size = max(1, _BATCH_CELLS // (len(self._dynamics.B) * self._dynamics.B.size))
-        if not len(values):
+        if not len(fitted):
             shapes = analysis(*self._matrices(self._draws.estimate[None]))
             return {name: result[:0] for name, result in shapes.items()}
         parts = [
-            analysis(*self._matrices(values[i : i + size])) for i in range(0, len(values), size)
+            analysis(*self._matrices(values[fitted[i : i + size]]))
+            for i in range(0, len(fitted), size)
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
