@@ -13,7 +13,7 @@ from marss.analysis.states import state_moments, with_interval
 from marss.data.table import Table, as_covariates, as_table, require_variation
 from marss.errors import DataError, ModelError, warn
 from marss.estimation.engine import Engine, smooth_states
-from marss.estimation.maximise import METHODS, Options, maximise
+from marss.estimation.maximise import METHODS, Options, default_iterations, maximise
 from marss.estimation.setup import fixed_problem, problem_for, require_estimable, series_of
 from marss.estimation.starts import Starts
 from marss.model.spec import Model, as_model
@@ -31,7 +31,7 @@ def fit(
     start: Any = None,
     restarts: int = 0,
     seed: Any = None,
-    max_iter: int = 5000,
+    max_iter: int | None = None,
     tol: float = 1e-8,
 ) -> Fit:
     """Fit a state-space model by maximum likelihood.
@@ -54,8 +54,9 @@ def fit(
         How many random starts to try as well.
     seed : int or Generator, optional
         For the restarts. Without them, a fit is the same every time.
-    max_iter : int
-        The most iterations from any one start.
+    max_iter : int, optional
+        The most iterations from any one start. The default is 5,000, or for a large model as many
+        as take a few minutes.
     tol : float
         The fit has converged when the gradient promises less than this much more log-likelihood.
 
@@ -66,18 +67,16 @@ def fit(
     """
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
         raise ModelError(f"tol must be a positive number, not {tol!r}.")
-    options = Options(
-        arguments.choice(method, METHODS, "method"),
-        arguments.count(max_iter, "max_iter", 0),
-        float(tol),
-        arguments.count(restarts, "restarts", 0),
-        seed if seed is None else _generator(seed),
-    )
+    method = arguments.choice(method, METHODS, "method")
+    restarts = arguments.count(restarts, "restarts", 0)
+    seed = seed if seed is None else _generator(seed)
     model, table = as_model(model), as_table(y)
     require_variation(table)
     inputs = as_covariates(c, table, "c"), as_covariates(d, table, "d")
     problem = problem_for(model, table, *inputs)
     require_estimable(problem)
+    iterations = default_iterations(problem) if max_iter is None else max_iter
+    options = Options(method, arguments.count(iterations, "max_iter", 0), float(tol), restarts, seed)
     starts = []
     if start is not None:
         given = numbers_for(problem.model, as_matrices(start, "start"), table.time)

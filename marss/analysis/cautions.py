@@ -50,7 +50,7 @@ def _convergence(solution: Solution) -> Iterator[str]:
             "estimates. Look for series that copy each other, estimate fewer parameters, or fix R."
         )
     elif not solution.converged:
-        advice = "Raise max_iter; if that does not help, the data cannot support this model."
+        advice = "Raise max_iter; if that does not help, fix R or more cells of B."
         if solution.method == "em":
             advice = 'Plain EM is slow near a maximum: use method="auto", or raise max_iter.'
         yield (

@@ -39,7 +39,7 @@ def autocovariance(
     """
     table = as_table(y)
     require_variation(table)
-    require_moderate(table)
+    require_moderate(table.values, table.names)
     lags, (steps, n) = arguments.count(lags, "lags", 0), table.values.shape
     if lags >= steps:
         raise ModelError(f"lags is {lags}, but y has only {steps} steps. Use at most {steps - 1}.")

@@ -74,8 +74,7 @@ class Climber:
             **dict(zip(_BFGS_VECTORS, work, strict=False)),
         )
         self._theta, self._phi = system.theta[:size], self.bfgs_state.phi[:size]
-        cost = (len(system.state_regime) * 6 * layout.w + 3 * len(system.u)) * layout.w**2
-        self._chunk = 2 * int(min(500, 1 + _WORK_PER_CALL / (cost + system.obs.factors.size)))
+        self._chunk = 2 * int(min(500, 1 + _WORK_PER_CALL / engine.problem.work))
 
     def begin(self, theta: np.ndarray) -> Climb:
         """Start from θ; the log-likelihood is -inf if that cannot be done."""

@@ -80,7 +80,7 @@ def usable_rows(values: np.ndarray, lags: int) -> np.ndarray:
 
 def lay_out(y: Table, c: Table | None, lags: int, rows: np.ndarray | None = None) -> Regression:
     for table in filter(None, (y, c)):
-        require_moderate(table)
+        require_moderate(table.values, table.names)
     rows = usable_rows(y.values, lags) if rows is None else rows
     if not len(rows):
         raise DataError(_too_few(y, 0, lags))
@@ -90,9 +90,9 @@ def lay_out(y: Table, c: Table | None, lags: int, rows: np.ndarray | None = None
     return Regression(rows, np.hstack(blocks), y.values[rows], lags, y.names, covariates)
 
 
-def require_moderate(table: Table) -> None:
+def require_moderate(values: np.ndarray, names: tuple[str, ...]) -> None:
     """Refuse values whose fourth powers would overflow or vanish."""
-    for name, size in zip(table.names, np.fmax.reduce(np.abs(table.values)), strict=True):
+    for name, size in zip(names, np.fmax.reduce(np.abs(values)), strict=True):
         if size > 1e60 or 0 < size < 1e-60:
             raise DataError(f"{name!r} has values around {size:.0e}. Rescale it, or take logs.")
 

@@ -18,6 +18,8 @@ from marss.estimation.problem import Problem
 from marss.estimation.starts import RECIPES, Starts
 
 METHODS = ("auto", "em", "bfgs")
+MOST_ITERATIONS = 5000
+_MOST_WORK = 1.5e12  # multiply-adds from one start: a few minutes
 SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
 _UNSETTLED = 3.0  # how much higher a climb that does not converge must be to win
 _TIE = 1e-4
@@ -34,7 +36,7 @@ class Options:
     """How to search; see `marss.fit`."""
 
     method: str = "auto"
-    max_iter: int = 5000
+    max_iter: int = MOST_ITERATIONS
     tol: float = 1e-8
     restarts: int = 0
     seed: Any = None
@@ -55,6 +57,11 @@ class Solution:
     degenerate: bool  # whether the likelihood was growing without limit
     boundary: np.ndarray  # (p,) bool: in a block of Q, R or V0 that is zero or singular
     unidentified: np.ndarray | None  # (p,) bool; None if that was not checked
+
+
+def default_iterations(problem: Problem) -> int:
+    """The limit on iterations: lower for a large model, which may have no maximum to find."""
+    return int(min(MOST_ITERATIONS, max(100, _MOST_WORK / problem.work)))
 
 
 def maximise(

@@ -40,6 +40,12 @@ class Problem:
         """The compiled model."""
         return self.layout.model
 
+    @property
+    def work(self) -> float:
+        """Roughly the multiply-adds in one pass."""
+        (steps, n), w = self.y.shape, self.layout.w
+        return steps * ((5.0 * w + 2.0 * n) * w * w + self.layout.correlated * n**3)
+
     def with_y(self, y: np.ndarray) -> Problem:
         """The same model and covariates, with other observations of the same shape."""
         return Problem(self.layout, y, self.c, self.d)

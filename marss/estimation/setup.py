@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from marss.data.table import Table
-from marss.errors import DataError, ModelError, warn
+from marss.errors import ModelError, warn
 from marss.estimation.engine import Engine
 from marss.estimation.layout import Layout
+from marss.estimation.least_squares import require_moderate
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled, compile_model
 from marss.model.given import CELLS, LABELS, plain, shape_of
 from marss.model.size import check_size
 from marss.model.spec import Model
 from marss.model.values import as_matrices
-
-_LARGEST, _SMALLEST = 1e60, 1e-60  # fourth powers of the data must not overflow
 
 
 def _compile(model: Model, y: Table, c: Table | None, d: Table | None) -> Compiled:
@@ -51,15 +50,9 @@ def _remembered(
 def require_estimable(problem: Problem) -> None:
     """Refuse what no search could fit."""
     model, M = problem.model, problem.model.matrices
-    tables = zip(
-        (problem.y, problem.c, problem.d),
-        (model.series, model.covariates, model.d_covariates),
-        strict=True,
-    )
-    for values, names in tables:
-        for name, size in zip(names, np.fmax.reduce(np.abs(values)).tolist(), strict=True):
-            if size > _LARGEST or 0 < size < _SMALLEST:
-                raise DataError(f"{name!r} has values around {size:.0e}. Rescale it, or take logs.")
+    require_moderate(problem.y, model.series)
+    require_moderate(problem.c, model.covariates)
+    require_moderate(problem.d, model.d_covariates)
     if model.tinitx == 1 and M["x0"].names:
         known = M["x0"].free[0, :, 0] & ~M["V0"].nonzero[0].diagonal()
         exact = ~M["R"].nonzero[0].diagonal() & ~np.isnan(problem.y[0])

@@ -13,7 +13,7 @@ import math
 
 from marss.kernels.jit import inline, routine
 from marss.kernels.lanes import LANES, Pointer, at
-from marss.kernels.linalg import add, add_outer, add_rows, combine, copy, dot, multiply
+from marss.kernels.linalg import add, add_rows, combine, copy, dot, multiply, update_tile
 from marss.kernels.system import GRADIENT, MOMENTS, STATES, System
 
 _LOG_2PI = math.log(2.0 * math.pi)
@@ -76,8 +76,8 @@ def _filter(s: System, level: int, exact: bool, w: int) -> float:
             z, K, noise, k = loadings + row * w, gains + j * w, noises[row], picks[row]
             Pz = held + waiting * w
             if w == LANES and k >= 0:
-                copy(Pz, P + k * w, w)
-                v, S = centred[j] - x[k], P[k * w + k] + noise
+                Pz = P + k * w
+                v, S = centred[j] - x[k], Pz[k] + noise
             elif k >= 0:
                 add_rows(Pz, P + k * w, -1.0, held + k, w, K + -waiting * w, w, w, waiting)
                 v, S = centred[j] - x[k], Pz[k] + noise
@@ -98,11 +98,11 @@ def _filter(s: System, level: int, exact: bool, w: int) -> float:
             else:
                 return -math.inf
             innovation[j], variance[j], inverse[j] = v, S, weight
-            add(K, zeros, weight, Pz, w)
-            add(x, x, v, K, w)
             if w == LANES:
-                add_outer(P, -1.0, Pz, K, w)
+                update_tile(P, K, x, Pz, weight, v)
             else:
+                add(K, zeros, weight, Pz, w)
+                add(x, x, v, K, w)
                 waiting += 1
                 if waiting == w or j + 1 == end or picks[rows[j + 1]] < 0:
                     multiply(P, P, -1.0, held, 1, w, K + (1 - waiting) * w, w, w, waiting, True)

@@ -112,6 +112,19 @@ def add_outer(M: Pointer, scale: float, x: Pointer, y: Pointer, w: int) -> None:
 
 
 @inline
+def update_tile(P: Pointer, K: Pointer, x: Pointer, Pz: Pointer, weight: float, v: float) -> None:
+    """K = weight Pz, x += v K and P -= weight Pz Pz', for a single tile.
+
+    `weight` comes from a division, so everything that can be multiplied without it is, first.
+    """
+    row, factor = load(Pz), splat(weight)
+    a, b, c, d = splat(Pz[0]) * row, splat(Pz[1]) * row, splat(Pz[2]) * row, splat(Pz[3]) * row
+    _put(P, P, LANES, -weight, a, b, c, d)
+    store(K, factor * row)
+    store(x, load(x) + splat(v) * (factor * row))
+
+
+@inline
 def _put(
     C: Pointer, base: Pointer, stride: int, sign: float, a: Lanes, b: Lanes, c: Lanes, d: Lanes
 ) -> None:
