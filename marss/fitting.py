@@ -76,7 +76,9 @@ def fit(
     problem = problem_for(model, table, *inputs)
     require_estimable(problem)
     iterations = default_iterations(problem) if max_iter is None else max_iter
-    options = Options(method, arguments.count(iterations, "max_iter", 0), float(tol), restarts, seed)
+    options = Options(
+        method, arguments.count(iterations, "max_iter", 0), float(tol), restarts, seed
+    )
     starts = []
     if start is not None:
         given = numbers_for(problem.model, as_matrices(start, "start"), table.time)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic, register_jitable
 
@@ -102,6 +103,16 @@ class _Routine(CPUDispatcher):
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+    def compile(self, sig: Any) -> Any:
+        """Optimise only lightly, since each kernel optimises all that it calls again."""
+        with global_compiler_lock:
+            usual = _CONFIG.OPT, _CONFIG.LOOP_VECTORIZE
+            _CONFIG.OPT, _CONFIG.LOOP_VECTORIZE = type(_CONFIG.OPT)(1), 0
+            try:
+                return super().compile(sig)
+            finally:
+                _CONFIG.OPT, _CONFIG.LOOP_VECTORIZE = usual
 
     def __call__(self, *args: Any) -> Any:
         raise TypeError(f"{self.py_func.__name__} can be called only from a kernel")
