@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,7 @@ from marss.analysis.stability import METRICS, instability, stability_arrays
 from marss.dynamics import Dynamics
 from marss.errors import ModelError, warn
 from marss.presentation import BootstrapPresentation
-
-if TYPE_CHECKING:
-    from marss.summary import Section
+from marss.printing import Printed, Section
 
 _Analysis = Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]
 _BATCH_CELLS = 6000  # of B, analysed at a time
@@ -26,7 +24,7 @@ _PAIRINGS = 50  # replicates of another community that each replicate is compare
 _FEWEST = 39  # with fewer replicates, even the most extreme two do not span 95%
 
 
-class Bootstrap(BootstrapPresentation):
+class Bootstrap(BootstrapPresentation, Printed):
     """Replicates of a fit, as `fit.bootstrap` returns them. Printing it gives its `summary`.
 
     Every method with intervals takes `level`, and `interval`, which is one of:
@@ -247,20 +245,6 @@ class Bootstrap(BootstrapPresentation):
         """`fit.autocovariance`, with bands as in `impulse_response`."""
         curve = shocks.autocovariance(self._dynamics.names, lags, correlation)
         return self._band(curve, level, interval)
-
-    def summary(self) -> str:
-        """The counts, the warnings, and 95% intervals for the parameters and for stability."""
-        from marss.summary import to_text
-
-        return to_text(self._sections())
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        from marss.summary import to_html
-
-        return to_html(self._sections())
 
     def _sections(self) -> list[Section]:
         from marss.bootstrap_summary import sections

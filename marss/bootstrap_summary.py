@@ -7,10 +7,12 @@ from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from marss.analysis import moments
 from marss.analysis.intervals import STATISTICS
-from marss.summary import METRIC_NAMES, Section, number, shortened
+from marss.printing import Section, shortened, tabled, warned
+from marss.summary import METRIC_NAMES, step_note
 
 if TYPE_CHECKING:
     from marss.bootstrap import Bootstrap
@@ -18,13 +20,10 @@ if TYPE_CHECKING:
 
 def sections(boot: Bootstrap) -> list[Section]:
     """Everything that the summary of a bootstrap says, warnings first."""
-    found = [_overview(boot)]
-    if boot.warnings:
-        found.append(Section("Warnings", tuple(f"! {message}" for message in boot.warnings)))
-    table = boot.coef()
-    rows = zip(table.index, table.to_numpy(), strict=True)
-    found.append(shortened(_table("Parameters, with 95% bootstrap intervals", rows), "boot.coef()"))
-    return found + _stability(boot)
+    table = shortened(
+        tabled("Parameters, with 95% bootstrap intervals", boot.coef()), "boot.coef()"
+    )
+    return [_overview(boot), *warned(boot.warnings), table, *_stability(boot)]
 
 
 def _overview(boot: Bootstrap) -> Section:
@@ -41,8 +40,8 @@ def _overview(boot: Bootstrap) -> Section:
 
 
 def _table(title: str, rows: Iterable[tuple[str, np.ndarray]], *lines: str) -> Section:
-    body = ((name, *map(number, values)) for name, values in rows)
-    return Section(title, lines, (("", *STATISTICS), *body))
+    names, values = zip(*rows, strict=True)
+    return tabled(title, pd.DataFrame(list(values), list(names), list(STATISTICS)), *lines)
 
 
 def _stability(boot: Bootstrap) -> list[Section]:
@@ -53,7 +52,7 @@ def _stability(boot: Bootstrap) -> list[Section]:
     if not stable and not boot._estimates_B:
         return [Section("Stability", ("B is fixed and not stable, so there is no Ω.",))]
     result = boot._stability(None, 0.95, "spanning")
-    about = f"Smaller means more stable. A step is {d.step}."
+    about = f"Smaller means more stable.{step_note(d.step)}"
     rows = ((name, result[key].values) for key, (name, _) in METRIC_NAMES.items())
     found = [_table("Stability, with 95% bootstrap intervals", rows, about)]
     if stable:

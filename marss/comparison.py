@@ -57,7 +57,7 @@ def compare(fits: Any, *, criterion: str = "aicc") -> pd.DataFrame:
     table["delta"] = score - score.min()
     support = np.exp(-table["delta"] / 2)
     table["weight"] = support / support.sum()
-    table["converged"] = [getattr(fit, "converged", True) for fit in named.values()]
+    table["converged"] = [fit.converged for fit in named.values()]
     for faulty, fault in (
         (unbounded, "The likelihood has no maximum, so these fits are not ranked"),
         (

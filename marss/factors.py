@@ -20,8 +20,8 @@ from marss.estimation.problem import Problem
 from marss.estimation.setup import problem_for, require_estimable
 from marss.estimation.starts import Starts
 from marss.model.spec import Model
+from marss.printing import Section, tabled
 from marss.results import Fit
-from marss.summary import Section, number, sections, to_html, to_text
 
 if TYPE_CHECKING:
     from marss.factor_bootstrap import FactorBootstrap
@@ -189,20 +189,11 @@ class FactorFit(Fit):
             warn(message)
         return result
 
-    def summary(self) -> str:
-        """The fit in words and tables, with the rotated loadings."""
-        return to_text(self._sections())
-
-    def _repr_html_(self) -> str:
-        return to_html(self._sections())
-
     def _sections(self) -> list[Section]:
-        loadings = self.loadings.to_pandas()
-        rows = [(str(name), *map(number, row)) for name, row in loadings.iterrows()]
         title = f"Loadings, {'rotated by varimax' if self.rotation else 'not rotated'}"
         about = "How much each series moves with each trend. fit.trends() has the trends."
-        rotated = Section(title, (about,), (("", *loadings.columns), *rows))
-        return [rotated if "(Z)" in section.title else section for section in sections(self)]
+        rotated = tabled(title, self.loadings.to_pandas(), about, matrix=True)
+        return [rotated if "(Z)" in section.title else section for section in super()._sections()]
 
     @cached_property
     def _turn(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from marss.analysis import arguments
 from marss.analysis.batch import EXTRAS, Fitter
 from marss.analysis.parallel import Streams, check_executor, repeat
 from marss.data import sites
+from marss.data.grid import show
 from marss.data.sites import Dims, Reader, Site
 from marss.errors import DataError, ModelError, warn
 from marss.estimation.maximise import METHODS, Options
@@ -286,12 +287,28 @@ def _fit_cubes(request: _Request, y: Any, c: Any, d: Any, executor: Any) -> xr.D
 
 def _warn_of_trouble(result: xr.Dataset) -> None:
     failed, count = result["failed"].to_numpy(), result["failed"].size
+
+    def place(flat: Any) -> str:
+        index = zip(result["failed"].dims, np.unravel_index(flat, failed.shape), strict=True)
+        return ", ".join(f"{dim} {show(result.get_index(dim)[i])}" for dim, i in index)
+
     if failed.any():
-        index = dict(zip(result["failed"].dims, np.argwhere(failed)[0], strict=True))
-        where = ", ".join(f"{dim} {result.get_index(dim)[i]}" for dim, i in index.items())
-        reason = result["error"].isel(index).item()
-        warn(f"{failed.sum()} of {count} fits failed; see `error`. For {where}: {reason}")
-    unconverged = np.count_nonzero(~result["converged"].to_numpy() & ~failed)
-    if cautioned := np.count_nonzero(result["warnings"].to_numpy() != ""):
+        first = failed.argmax()
+        reason = result["error"].to_numpy().flat[first]
+        warn(f"{failed.sum()} of {count} fits failed; see `error`. For {place(first)}: {reason}")
+    texts = result["warnings"].to_numpy().ravel()
+    # Warnings of one kind differ in their names and numbers, but open with the same words.
+    kinds: dict[tuple[str, ...], dict[int, str]] = {}
+    for i, text in enumerate(texts):
+        for message in text.splitlines():
+            kinds.setdefault(tuple(message.split()[:3]), {})[i] = message
+    if kinds:
+        commonest = max(kinds.values(), key=len)
+        at, message = next(iter(commonest.items()))
+        unconverged = np.count_nonzero(~result["converged"].to_numpy() & ~failed)
         among = f", of which {unconverged} did not converge" if unconverged else ""
-        warn(f"{cautioned} of {count} fits call for care{among}; see `warnings`.")
+        warn(
+            f"{np.count_nonzero(texts != '')} of {count} fits call for care{among}; the result's "
+            f"`warnings` says why for each. The commonest reason, in {len(commonest)}, is as for "
+            f"{place(at)}: {message}"
+        )

@@ -18,10 +18,9 @@ from marss.estimation.posterior import Mode, Sample
 from marss.estimation.priors import Priors
 from marss.model.values import by_lag
 from marss.presentation import PosteriorPresentation
+from marss.printing import Printed, Section, shortened, tabled, warned
 from marss.results import Fit
-from marss.summary import METRIC_NAMES, Section, number, to_html, to_text
-
-_MOST_ROWS = 60
+from marss.summary import METRIC_NAMES
 
 
 def _at(fit: Fit, theta: np.ndarray) -> Fit:
@@ -36,38 +35,12 @@ def _coef(fit: Fit, priors: Priors, columns: dict[str, np.ndarray]) -> pd.DataFr
     return pd.DataFrame({**columns, "prior": described}, index=names)
 
 
-class _Printed:
-    warnings: tuple[str, ...]
-
-    def summary(self) -> str:
-        """The result in words and tables."""
-        return to_text(self._sections())
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return to_html(self._sections())
-
-    def _sections(self) -> list[Section]:
-        raise NotImplementedError
-
-    def _opening(self, title: str, line: str, coef: pd.DataFrame) -> list[Section]:
-        found = [Section(title, (line,))]
-        if self.warnings:
-            found.append(Section("Warnings", tuple(f"! {text}" for text in self.warnings)))
-        cut = (f"The first {_MOST_ROWS}; coef() has them all.",) * (len(coef) > _MOST_ROWS)
-        return [*found, Section("Parameters", cut, _table(coef[:_MOST_ROWS]))]
+def _opening(title: str, line: str, warnings: tuple[str, ...], coef: pd.DataFrame) -> list[Section]:
+    table = shortened(tabled("Parameters", coef), "coef()")
+    return [Section(title, (line,)), *warned(warnings), table]
 
 
-def _table(frame: pd.DataFrame) -> tuple[tuple[str, ...], ...]:
-    rows = (
-        tuple(v if isinstance(v, str) else number(v) for v in row) for row in frame.itertuples()
-    )
-    return (("", *frame.columns), *rows)
-
-
-class PenalisedFit(_Printed):
+class PenalisedFit(Printed):
     """The posterior mode, as `fit.posterior_mode` returns it.
 
     Attributes
@@ -107,10 +80,11 @@ class PenalisedFit(_Printed):
         return self._fit.stability(states)
 
     def _sections(self) -> list[Section]:
-        return self._opening("Posterior mode", f"Log-likelihood {self.loglik:.3f}.", self.coef())
+        line = f"Log-likelihood {self.loglik:.3f}."
+        return _opening("Posterior mode", line, self.warnings, self.coef())
 
 
-class Posterior(_Printed, PosteriorPresentation):
+class Posterior(Printed, PosteriorPresentation):
     """Draws from the posterior, as `fit.posterior` returns them.
 
     In every summary `estimate` is the posterior mean, `se` the posterior standard deviation, and
@@ -278,19 +252,19 @@ class Posterior(_Printed, PosteriorPresentation):
             f"{len(self._theta)} draws from a variational approximation, {method}: Pareto k "
             f"{self.k:.2f}, {self.effective_draws:.0f} effective. Intervals hold 95%."
         )
-        found = self._opening("Posterior", line, self.coef().drop(columns="median"))
+        found = _opening("Posterior", line, self.warnings, self.coef().drop(columns="median"))
         if self._has_stability:
             metrics, stable = self._stability(None)
             rows = {
                 words: credible.summarise(metrics[name][1], 0.95)
                 for name, (words, _) in METRIC_NAMES.items()
             }
-            table = _table(pd.DataFrame(list(rows.values()), list(rows)).astype(float))
+            table = pd.DataFrame(list(rows.values()), list(rows)).astype(float)
             if self._model.stationary:
                 line = "The start is stationary, which assumes that B is stable."
             else:
                 line = _instability(stable) if stable < 1 else "B is stable in every draw."
-            found.append(Section("Stability", (line,), table))
+            found.append(tabled("Stability", table, line))
         return found
 
 

@@ -10,13 +10,10 @@ from typing import Any
 from marss import summary
 from marss.accessors.evidence import own_bootstrap
 from marss.analysis import arguments
-from marss.analysis.cautions import listed
 from marss.analysis.parallel import check_executor
 from marss.bootstrap import Bootstrap
-from marss.data.grid import show
 from marss.data.writing import write_atomically
 from marss.errors import DataError, MarssWarning, ModelError, warn
-from marss.estimation.least_squares import sample_note
 from marss.factors import FactorFit
 from marss.quick_bootstrap import Quick, has_dynamics, quick_bootstrap
 from marss.reporting import community, estimates, model, page
@@ -116,14 +113,6 @@ def _search(selection: Any) -> str:
 
 
 def _opening(fit: Any) -> tuple[str, tuple[str, ...]]:
-    if not isinstance(fit, VarFit):
-        title, lines, _ = summary._overview(fit)
-        return "Dynamic factor analysis" if isinstance(fit, FactorFit) else title, lines
-    y = fit._y
-    return "Least-squares fit", (
-        f"{len(y.names)} series ({listed(y.names, 6)}); {len(y.time)} steps of {y.step}, "
-        f"{show(y.time[0])} to {show(y.time[-1])}.",
-        sample_note(y, fit._data),
-        f"Log-likelihood {fit.loglik:.3f}, {fit.n_params} parameters, AIC {fit.aic:.2f}, "
-        f"AICc {fit.aicc:.2f}, BIC {fit.bic:.2f}.",
-    )
+    least_squares = isinstance(fit, VarFit)
+    title, lines, _ = (summary._least_squares_overview if least_squares else summary._overview)(fit)
+    return "Dynamic factor analysis" if isinstance(fit, FactorFit) else title, lines

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from marss.analysis.cautions import cautions
+from marss.analysis.covariate_start import uncentred
 from marss.analysis.states import expected_observations, imputed, state_moments, with_interval
 from marss.data.table import Table, to_original_units
 from marss.dynamics import Dynamics, DynamicsMethods
@@ -23,11 +24,17 @@ from marss.model.values import by_lag, label_matrices
 from marss.posterior import PosteriorMethods
 from marss.prediction import PredictionMethods
 from marss.presentation import PresentationMethods
+from marss.printing import Printed, Section
 from marss.uncertainty import UncertaintyMethods
 
 
 class Fit(
-    DynamicsMethods, UncertaintyMethods, PredictionMethods, PosteriorMethods, PresentationMethods
+    DynamicsMethods,
+    UncertaintyMethods,
+    PredictionMethods,
+    PosteriorMethods,
+    PresentationMethods,
+    Printed,
 ):
     """A fitted model, as `marss.fit` returns it. Printing it gives its `summary`."""
 
@@ -121,7 +128,7 @@ class Fit(
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What calls for care in this fit, in plain words, the gravest first."""
-        return cautions(self._problem, self._solution)
+        return cautions(self._problem, self._solution) + uncentred(self._problem)
 
     def states(
         self, kind: str = "smoothed", *, level: float = 0.95, original_units: bool = False
@@ -178,25 +185,16 @@ class Fit(
         moments = imputed(self._problem, self._solution.theta, self._smoothed)
         return self._by_series(moments, level, original_units)
 
-    def summary(self) -> str:
-        """The fit in words and tables: warnings, interactions, variances and stability."""
-        from marss.summary import sections, to_text
-
-        return to_text(sections(self))
-
     def save(self, path: Any) -> None:
         """Write the data, model and estimates to one netCDF file, which `marss.load` reads."""
         from marss.storage import save
 
         save(self, path)
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _sections(self) -> list[Section]:
+        from marss.summary import sections
 
-    def _repr_html_(self) -> str:
-        from marss.summary import sections, to_html
-
-        return to_html(sections(self))
+        return sections(self)
 
     def _by_series(
         self, moments: tuple[np.ndarray, np.ndarray], level: float, original_units: bool

@@ -24,8 +24,8 @@ from marss.estimation.setup import problem_for, require_estimable
 from marss.estimation.starts import Starts
 from marss.model.spec import Model, as_model
 from marss.model.webs import Pruner
+from marss.printing import Printed, Section, number, warned
 from marss.results import Fit
-from marss.summary import Section, number, to_html, to_text
 from marss.var import VarFit
 
 _CRITERIA = {"bic": "BIC", "aicc": "AICc"}
@@ -187,7 +187,7 @@ def _cost(criterion: str, fewest: int, n_obs: int) -> Callable[[int], float]:
     return lambda optional: penalty(criterion, fewest + optional, n_obs)
 
 
-class Selection:
+class Selection(Printed):
     """What `marss.select_interactions` found. Printing it gives its `summary`.
 
     Attributes
@@ -270,16 +270,6 @@ class Selection:
         values = least_squares.split(self._ranking.support, self._rules.web.lags)[0]
         return B.copy(data=values.reshape(B.shape).copy()).rename("support")
 
-    def summary(self) -> str:
-        """The links that have some support, and the runners-up."""
-        return to_text(self._sections())
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return to_html(self._sections())
-
     def _sections(self) -> list[Section]:
         rules, name, table = self._rules, _CRITERIA[self.criterion], self.links
         table["link"] = [rules.web.describe(i, j) for j, i in np.ndindex(rules.web.shape[::-1])]
@@ -317,7 +307,7 @@ class Selection:
         )
         return [
             Section("Food-web search", (overview,)),
-            Section("Warnings", tuple(f"! {w}" for w in (*self.best.warnings, *self.warnings))),
+            *warned((*self.best.warnings, *self.warnings)),
             Section("Links", (about,), (("", "estimate", "support", "note"), *rows)),
             Section("Best webs", (), (("rank", f"Δ{name}", "weight", "note"), *rivals)),
         ]

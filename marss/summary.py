@@ -1,30 +1,32 @@
-"""A fit in words and tables, as plain text or as HTML."""
+"""A fit in words and tables."""
 
 from __future__ import annotations
 
-import html
-import textwrap
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from marss.analysis.cautions import listed
-from marss.data.grid import count, show
+from marss.data.grid import counted, show
 from marss.errors import FitWarning, ModelError
+from marss.estimation.least_squares import sample_note
+from marss.printing import Section, numbers, shortened, tabled, warned
 from marss.uncertainty import missing_errors
 
 if TYPE_CHECKING:
+    from marss.data.table import Table
     from marss.model.compiled import Compiled
     from marss.results import Fit
+    from marss.var import VarFit
 
-_WIDTH = 100
 _LARGEST_GRID = 15  # rows of a matrix that is shown whole
-_MOST_ROWS = 60
 # Printing a fit must be quick, so beyond these it leaves the standard errors to fit.coef().
 _MOST_PARAMETERS = 300
 _MOST_WORK = 3e9  # multiply-adds
+_FAINTEST_CYCLE = 0.01  # the share left after one turn
 METRIC_NAMES = {
     "return_rate_mean": ("return rate", "share of a disturbance left after one step"),
     "return_rate_variance": ("return rate of the variance", "the same, for the variance"),
@@ -57,29 +59,61 @@ _MEANINGS = {
 }
 
 
-class Section(NamedTuple):
-    """A title, sentences, and a table whose first row and column are headings."""
-
-    title: str
-    lines: tuple[str, ...] = ()
-    table: tuple[tuple[str, ...], ...] = ()
-
-
-def number(value: float) -> str:
-    """Three decimals, or three significant figures for the very small and the very large."""
-    if not np.isfinite(value):
-        return "n/a" if np.isnan(value) else str(value)
-    return f"{value + 0.0:.3f}" if 1e-3 <= abs(value) < 1e6 else f"{value + 0.0:.3g}"
-
-
 def sections(fit: Fit) -> list[Section]:
     """Everything that the summary says, warnings first."""
-    found = [_overview(fit)]
-    if fit.warnings:
-        found.append(Section("Warnings", tuple(f"! {message}" for message in fit.warnings)))
-    if fit._y.notes:
-        found.append(Section("Data", fit._y.notes))
-    return [*found, *_matrices(fit), *_intervals(fit), *_stability(fit)]
+    found = [*_opening(_overview(fit), fit), *_matrices(fit), *_intervals(fit)]
+    return found + _stability(fit, fixed=not fit._problem.model.matrices["B"].names)
+
+
+def least_squares_sections(fit: VarFit) -> list[Section]:
+    """The same for a least-squares fit."""
+    found, params = _opening(_least_squares_overview(fit), fit), fit.params
+    for k, B in enumerate(params["B"]):
+        found.append(_interactions(B, k, fit.lags, B.values == 0))
+    return [*found, *_least_squares_tables(fit), *_stability(fit, fixed=False)]
+
+
+def _opening(overview: Section, fit: Fit | VarFit) -> list[Section]:
+    return [overview, *warned(fit.warnings), *[Section("Data", fit._y.notes)] * bool(fit._y.notes)]
+
+
+def _span(y: Table) -> str:
+    length = f" of {y.step}" * (y.step != "1 step")
+    return f"{counted(len(y.time), 'step')}{length}, {show(y.time[0])} to {show(y.time[-1])}"
+
+
+def _criteria(fit: Fit | VarFit) -> str:
+    return (
+        f"Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, "
+        f"BIC {fit.bic:.2f}."
+    )
+
+
+def _least_squares_overview(fit: VarFit) -> Section:
+    y = fit._y
+    lines = (
+        f"{len(y.names)} series ({listed(y.names, 6)}); {_span(y)}.",
+        f"MAR({fit.lags}) without observation error; {fit.n_params} parameters estimated.",
+        sample_note(y, fit._data),
+        _criteria(fit),
+    )
+    return Section("Least-squares fit", lines)
+
+
+def _least_squares_tables(fit: VarFit, most: int = 60) -> list[Section]:
+    explained = {"R²": fit.r_squared, "conditional R²": fit.conditional_r_squared}
+    about = "The conditional R² is that of the growth rates."
+    table = fit.coef()
+    table["pvalue"] = [pvalue(value) for value in table["pvalue"]]
+    return [
+        _grid(_TITLES["Q"], "", fit.params["Q"], ~fit._free_Q),
+        tabled("Variance explained", xr.Dataset(explained).to_pandas(), about),
+        shortened(tabled("Coefficients, with 95% intervals", table), "fit.coef()", most),
+    ]
+
+
+def pvalue(value: float) -> str:
+    return "n/a" if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _overview(fit: Fit) -> Section:
@@ -87,16 +121,14 @@ def _overview(fit: Fit) -> Section:
     missing = 1 - fit.n_obs / y.values.size
     verdict = "Converged" if fit.converged else "Did NOT converge"
     lines = [
-        f"{len(y.names)} series ({listed(y.names, 6)}), {count(len(model.states), 'state')}; "
-        f"{len(y.time)} steps of {y.step}, {show(y.time[0])} to {show(y.time[-1])}; "
-        f"{fit.n_obs} observations ({missing:.0%} missing).",
-        f"{verdict} after {count(len(solution.history) - 1, 'iteration')}; "
-        f"{count(fit.n_params, 'parameter')} estimated.",
-        f"Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, "
-        f"BIC {fit.bic:.2f}.",
+        f"{len(y.names)} series ({listed(y.names, 6)}), {counted(len(model.states), 'state')}; "
+        f"{_span(y)}; {fit.n_obs} observations ({missing:.0%} missing).",
+        f"{verdict} after {counted(len(solution.history) - 1, 'iteration')}; "
+        f"{counted(fit.n_params, 'parameter')} estimated.",
+        _criteria(fit),
     ]
     if solution.unidentified is None and not solution.degenerate:
-        lines.append("The model is too large to check that every parameter is identified.")
+        lines.append("The model is too large or too unstable to check that it is identified.")
     return Section("State-space fit", tuple(lines))
 
 
@@ -104,25 +136,27 @@ def _grid(title: str, about: str, matrix: xr.DataArray, blank: np.ndarray | None
     values, (rows, cols) = matrix.values, (matrix[dim].values for dim in matrix.dims)
     if max(values.shape) > _LARGEST_GRID:
         return Section(title, (f"{len(rows)} x {len(cols)}: too large to show here.",))
-    cells = [[number(value) for value in row] for row in values]
+    cells = np.reshape(numbers(values), values.shape).tolist()
     for i, j in np.argwhere(blank) if blank is not None else ():
         cells[i][j] = "."
     body = [(str(name), *row) for name, row in zip(rows, cells, strict=True)]
     return Section(title, (about,) if about else (), (("", *map(str, cols)), *body))
 
 
+def _interactions(B: xr.DataArray, k: int, lags: int, blank: np.ndarray) -> Section:
+    later = f"{k + 1} steps" if k else "one step"
+    about = f"The effect of each column on each row, {later} later; a dot is fixed at 0."
+    return _grid("Interactions (B)" + f" at lag {k + 1}" * (lags > 1), about, B, blank)
+
+
 def _matrices(fit: Fit) -> list[Section]:
     model, params, found = fit._problem.model, fit._params, []
     M, m = model.matrices, len(model.states)
     if not M["B"].varies and (M["B"].names or not np.array_equal(M["B"].fixed[0], np.eye(m))):
-        about = "The effect of each column on each row, {} later; a dot is fixed at 0."
         for k in range(model.lags):
-            title = "Interactions (B)" + f" at lag {k + 1}" * (model.lags > 1)
             B = params["B"][k] if model.lags > 1 else params["B"]
             blank = ~M["B"].nonzero[0, :m, k * m : (k + 1) * m]
-            found.append(
-                _grid(title, about.format(f"{k + 1} steps" if k else "one step"), B, blank)
-            )
+            found.append(_interactions(B, k, model.lags, blank))
     for letter, title in _TITLES.items():
         if letter in params and not M[letter].varies:
             nonzero = M[letter].nonzero[0][tuple(map(slice, params[letter].shape))]
@@ -151,11 +185,10 @@ def _listing(fit: Fit, title: str, names: tuple[str, ...], letters: dict[str, st
     for heading, letter in letters.items():
         if not M[letter].varies and (letter in "QR" or M[letter].nonzero.any()):
             values = fit._values[letter]
-            columns[heading] = values.diagonal() if values.ndim == 2 else values
+            columns[heading] = (values.diagonal() if values.ndim == 2 else values)[: len(names)]
     if not columns:
         return Section(title)
-    body = [(name, *(number(v[i]) for v in columns.values())) for i, name in enumerate(names)]
-    return shortened(Section(title, (), (("", *columns), *body)), "fit.params")
+    return shortened(tabled(title, pd.DataFrame(columns, list(names))), "fit.params")
 
 
 def _intervals(fit: Fit) -> list[Section]:
@@ -167,16 +200,13 @@ def _intervals(fit: Fit) -> list[Section]:
     if size > _MOST_PARAMETERS or 2 * size * one_pass > _MOST_WORK:
         return [Section(title, ("In a model this large they take a while: call fit.coef().",))]
     table = fit._coef()
-    rows = [
-        (str(name), *map(number, values), note.upper() + ": " * bool(note) + meaning)
-        for (name, *values, note), meaning in zip(
-            table.itertuples(), _meanings(problem.model), strict=True
-        )
+    meanings = [
+        note.upper() + ": " * bool(note) + meaning
+        for note, meaning in zip(table["note"], _meanings(problem.model), strict=True)
     ]
-    lines = ("From the curvature of the likelihood; approximate, in a short series especially.",)
-    heading = ("", "estimate", "se", "lower", "upper", "meaning")
-    section = Section(title, (*lines, *missing_errors(table)), (heading, *rows))
-    return [shortened(section, "fit.coef()")]
+    about = "From the curvature of the likelihood; approximate, in a short series especially."
+    shown = table.drop(columns="note").assign(meaning=meanings)
+    return [shortened(tabled(title, shown, about, *missing_errors(table)), "fit.coef()")]
 
 
 def _meanings(model: Compiled) -> list[str]:
@@ -194,91 +224,48 @@ def _meanings(model: Compiled) -> list[str]:
                 found.append(f"part of {letter}")
             elif len(cells) > 1 and shared:
                 found.append(f"{shared}, shared")
+            elif letter == "B" and model.lags > 1:
+                lag, j = divmod(j, len(model.states))
+                text = diagonal if i == j else single
+                found.append(f"{text.format(rows[i], columns[j])} at lag {lag + 1}")
             else:
                 found.append(text.format(rows[i], columns[j]))
     return found
 
 
-def shortened(section: Section, source: str) -> Section:
-    """The section with a long table cut short, and a note on where the rest is."""
-    if len(section.table) <= _MOST_ROWS + 1:
-        return section
-    note = f"The first {_MOST_ROWS} of {len(section.table) - 1} rows; {source} has them all."
-    return Section(section.title, (*section.lines, note), section.table[: _MOST_ROWS + 1])
+def step_note(step: str) -> str:
+    """A sentence to append on the length of a step, if that is known."""
+    return f" A step is {step}." * (step != "1 step")
 
 
-def _stability(fit: Fit) -> list[Section]:
+def cycle_note(metrics: xr.Dataset) -> list[str]:
+    """A sentence on the most persistent cycle, unless it is too faint to be seen."""
+    period, damping = float(metrics["cycle_period"]), float(metrics["cycle_damping"])
+    if damping >= 1:
+        return [f"The most persistent cycle takes {period:.1f} steps, and does not fade."]
+    if not (left := damping**period) > _FAINTEST_CYCLE:
+        return []
+    return [
+        f"The most persistent cycle takes {period:.1f} steps, and keeps {left:.1%} of its size "
+        "from one turn to the next."
+    ]
+
+
+def _stability(fit: Fit | VarFit, *, fixed: bool) -> list[Section]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             metrics = fit.stability()
     except ModelError as reason:
         return [Section("Stability", (str(reason),))]
-    if not metrics["is_stationary"] and not fit._problem.model.matrices["B"].names:
+    if not metrics["is_stationary"] and fixed:
         return [Section("Stability", ("B is fixed and not stable, so there is no Ω.",))]
-    rows = [
-        (name, number(float(metrics[key])), about) for key, (name, about) in METRIC_NAMES.items()
-    ]
+    rows = {name: (float(metrics[key]), about) for key, (name, about) in METRIC_NAMES.items()}
+    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "meaning"])
     # No delta-method intervals: they cover too seldom (benchmarks/interval_coverage.py).
-    lines = [f"Smaller means more stable. A step is {fit._y.step}. For intervals: fit.bootstrap()."]
-    if np.isfinite(period := float(metrics["cycle_period"])):
-        lines.append(
-            f"The most persistent cycle takes {period:.1f} steps, and keeps "
-            f"{float(metrics['cycle_damping']):.0%} of its size from one step to the next."
-        )
-    found = [Section("Stability", tuple(lines), (("", "estimate", "meaning"), *rows))]
+    line = f"Smaller means more stable.{step_note(fit._y.step)} For intervals: fit.bootstrap()."
+    found = [tabled("Stability", table, line, *cycle_note(metrics))]
     if metrics["is_stationary"]:
         about = "How much the states vary, and vary together, in the long run."
         found.insert(0, _grid("Stationary covariance (Ω)", about, metrics["omega"]))
     return found
-
-
-def _printable(text: str) -> str:
-    """Users' names may hold control characters, which must not reach a terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
-
-
-def _text_table(table: tuple[tuple[str, ...], ...]) -> list[str]:
-    """Numbers to the right and words to the left; a wide table continues below."""
-    columns = []
-    for j, texts in enumerate(zip(*table, strict=True)):
-        cells = [_printable(cell) for cell in texts]
-        width, words = max(map(len, cells)), j == 0 or cells[0] in ("meaning", "note")
-        columns.append([cell.ljust(width) if words else cell.rjust(width) for cell in cells])
-    parts = [list(columns[0])]
-    for column in columns[1:]:
-        used = len(parts[-1][0])
-        if used > len(columns[0][0]) and used + len(column[0]) + 4 > _WIDTH + 30:
-            parts.append(list(columns[0]))
-        parts[-1] = [f"{left}  {cell}" for left, cell in zip(parts[-1], column, strict=True)]
-    return [f"  {line}".rstrip() for part in parts for line in part]
-
-
-def to_text(found: list[Section]) -> str:
-    """The sections for a terminal."""
-    blocks = []
-    for title, lines, table in found:
-        block = [title]
-        for line in map(_printable, lines):
-            rest = "    " if line.startswith("! ") else "  "
-            block += textwrap.wrap(line, _WIDTH, initial_indent="  ", subsequent_indent=rest)
-        blocks.append("\n".join(block + (_text_table(table) if table else [])))
-    return "\n\n".join(blocks)
-
-
-def to_html(found: list[Section]) -> str:
-    """The sections for a notebook. Every piece of text is escaped."""
-    parts = []
-    for title, lines, table in found:
-        parts.append(f"<h4>{html.escape(title)}</h4>")
-        parts += [f"<p>{html.escape(line)}</p>" for line in lines]
-        rows = (
-            "".join(
-                f"<td>{html.escape(cell)}</td>" if i and j else f"<th>{html.escape(cell)}</th>"
-                for j, cell in enumerate(row)
-            )
-            for i, row in enumerate(table)
-        )
-        if table:
-            parts.append(f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>")
-    return f'<div class="marss-summary tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

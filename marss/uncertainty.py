@@ -56,7 +56,11 @@ class UncertaintyMethods:
 
         kind = arguments.choice(information, KINDS, "information")
         table = self._coef(kind, arguments.probability(level))
-        if reasons := missing_errors(table, kind):
+        # The fit itself has warned of the boundaries and ridges that it found.
+        told = self._solution.boundary.copy()
+        if self._solution.unidentified is not None:
+            told |= self._solution.unidentified
+        if reasons := missing_errors(table[~told], kind):
             warn(" ".join(reasons))
         return table
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, stdtr, stdtrit
 
-from marss.analysis import arguments, moments, var_forecast
+from marss.analysis import arguments, moments, var_forecast, whiteness
 from marss.analysis.lag_order import penalty, select_lags
 from marss.analysis.links import Web
-from marss.analysis.stability import METRICS, instability, stability_arrays
+from marss.analysis.stability import instability
 from marss.data.table import (
     Table,
     as_covariates,
@@ -27,6 +26,7 @@ from marss.dynamics import Dynamics, DynamicsMethods
 from marss.errors import DataError, DataWarning, ModelError, warn
 from marss.estimation import least_squares
 from marss.presentation import VarPresentation
+from marss.printing import Printed, Section
 
 if TYPE_CHECKING:
     from marss.bootstrap import Bootstrap
@@ -75,8 +75,8 @@ def fit_var(
     return fit
 
 
-class VarFit(DynamicsMethods, VarPresentation):
-    """A least-squares fit, from `marss.fit_var`.
+class VarFit(DynamicsMethods, VarPresentation, Printed):
+    """A least-squares fit, from `marss.fit_var`. Printing it gives its `summary`.
 
     Attributes
     ----------
@@ -90,9 +90,13 @@ class VarFit(DynamicsMethods, VarPresentation):
     loglik, aic, aicc, bic : float
         Conditional on the first `lags` steps of each run, so they compare only fits to the same
         steps. To compare numbers of lags, use `marss.select_lags`.
+    converged : bool
+        Always true: least squares does not iterate.
     warnings : tuple of str
         What needs care in this fit.
     """
+
+    converged = True
 
     def __init__(
         self,
@@ -132,6 +136,16 @@ class VarFit(DynamicsMethods, VarPresentation):
         return (*notes, instability(rate)) if rate >= moments.UNIT_ROOT else tuple(notes)
 
     @property
+    def y(self) -> xr.DataArray:
+        """The data, on their complete time grid."""
+        return self._y.to_xarray()
+
+    @property
+    def c(self) -> xr.DataArray | None:
+        """The covariates."""
+        return self._c.to_xarray("covariate") if self._c else None
+
+    @property
     def params(self) -> xr.Dataset:
         """B (lag, state, source), U, C where used, and the error covariance with both divisors.
 
@@ -164,8 +178,14 @@ class VarFit(DynamicsMethods, VarPresentation):
         previous = np.vstack([np.full(len(self._Q), np.nan), self._y.values])[self._data.rows]
         return self._explained(self._data.Y - previous, "conditional_r_squared")
 
-    def coef(self, *, level: float = 0.95) -> pd.DataFrame:
+    def coef(self, information: str = "observed", *, level: float = 0.95) -> pd.DataFrame:
         """The free coefficients, with t intervals and tests.
+
+        Parameters
+        ----------
+        information : {"observed", "harvey"}
+            As in `Fit.coef`. For the coefficients of a regression the two are the same.
+        level : float
 
         Returns
         -------
@@ -173,6 +193,9 @@ class VarFit(DynamicsMethods, VarPresentation):
             Rows such as "B.(wolf,moose)", for the effect of moose on wolves; columns `estimate`,
             `se`, `lower`, `upper` and `pvalue`.
         """
+        from marss.analysis.information import KINDS
+
+        arguments.choice(information, KINDS, "information")
         rows, columns = least_squares.free_cells(self._solution.free, self.lags)
         estimate = self._solution.coefficients[rows, columns]
         se = self._solution.standard_errors(self._Q)[rows, columns]
@@ -184,25 +207,37 @@ class VarFit(DynamicsMethods, VarPresentation):
         table |= {"upper": estimate + reach, "pvalue": pvalue}
         return pd.DataFrame(table, pd.Index(self._names, name="parameter"))
 
-    def residuals(self) -> xr.Dataset:
-        """One-step-ahead errors, NaN at the steps not used.
+    def residuals(self, *, lags: int | None = None) -> xr.Dataset:
+        """One-step-ahead errors, NaN at the steps not used, with their tests.
+
+        Parameters
+        ----------
+        lags : int, optional
+            For the test of autocorrelation, as in `Fit.residuals`.
 
         Returns
         -------
         xarray.Dataset
-            (time, series): `fitted`, `residual`, and `standardized`, the residual over √Q_ii.
+            (time, series): `fitted`, `residual`, its `se` (√Q_ii) and `standardized`, their
+            ratio. By series and lag, the tests and autocorrelations of `Fit.residuals`.
         """
         errors = np.full(self._y.values.shape, np.nan)
         errors[self._data.rows] = self._solution.residuals
         y, spread = self._y.to_xarray(), np.sqrt(np.diag(self._Q))
         residual = y.copy(data=errors)
         standardized = residual / np.where(spread > 0, spread, np.nan)
-        return xr.Dataset(
-            {"fitted": y - residual, "residual": residual, "standardized": standardized}
-        )
+        parts = {"fitted": y - residual, "residual": residual, "se": 0 * residual + spread}
+        tests = whiteness.tests(standardized.values, lags, self._y.step)
+        return xr.Dataset(parts | {"standardized": standardized}).merge(tests)
 
     def forecast(
-        self, steps: int, c: Any = None, *, level: float = 0.95, original_units: bool = False
+        self,
+        steps: int,
+        c: Any = None,
+        d: Any = None,
+        *,
+        level: float = 0.95,
+        original_units: bool = False,
     ) -> xr.Dataset:
         """Forecast the next steps, with variance Σ_{i<h} Ψ_i Q Ψ_i' at horizon h.
 
@@ -213,6 +248,8 @@ class VarFit(DynamicsMethods, VarPresentation):
         steps : int
         c : covariates
             Their future values, if the fit has covariates.
+        d : None
+            As in `Fit.forecast`, but a least-squares fit has no covariates of the observations.
         level : float
         original_units : bool
             Undo the transform that `marss.prepare` applied.
@@ -222,22 +259,24 @@ class VarFit(DynamicsMethods, VarPresentation):
         xarray.Dataset
             (time, series): `estimate`, `se`, `lower` and `upper`.
         """
+        if d is not None:
+            raise ModelError("A least-squares fit has no d. Give its covariates as c.")
         steps, level = arguments.count(steps, "steps"), arguments.probability(level)
-        d, y = self._dynamics(), self._y
-        arguments.require_room(8 * steps * len(d.names), "steps")
+        found, y = self._dynamics(), self._y
+        arguments.require_room(8 * steps * len(y.names), "steps")
         time = future_times(y, steps)
-        inputs = np.tile(d.U, (len(y.time) + steps, 1))
-        if self._c is not None and d.C is not None:
-            inputs += np.vstack([self._c.values, self._future(c, time)]) @ d.C.T
+        inputs = np.tile(found.U, (len(y.time) + steps, 1))
+        if self._c is not None and found.C is not None:
+            inputs += np.vstack([self._c.values, self._future(c, time)]) @ found.C.T
         elif c is not None:
             raise ModelError("This fit has no covariates, so forecast takes no c.")
-        mean, variance = var_forecast.forecast(y.values, d.B, d.Q, inputs)
+        mean, variance = var_forecast.forecast(y.values, found.B, found.Q, inputs)
         se, z = np.sqrt(variance), ndtri((1 + level) / 2)
         parts = {"estimate": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}
         result = xr.Dataset(
             {name: (("time", "series"), part) for name, part in parts.items()},
             {"time": time.rename("time"), "series": list(y.names)},
-            {"level": level},
+            {"level": level, "interval": "prediction"},
         )
         return to_original_units(y, result) if original_units else result
 
@@ -272,45 +311,16 @@ class VarFit(DynamicsMethods, VarPresentation):
             warn(message)
         return result
 
-    def summary(self) -> str:
-        """The fit in words and tables."""
-        d, params = self._dynamics(), self.params
-        metrics = stability_arrays(d.B, d.Q)
-        explained = {"R²": self.r_squared, "conditional R²": self.conditional_r_squared}
-        tables = {
-            f"B at lag {lag}: the effect of each column on each row": params.B.sel(
-                lag=lag
-            ).to_pandas()
-            for lag in params.lag.values
-        }
-        tables["Coefficients, with 95% intervals"] = self.coef()
-        tables["Q, the process covariance"] = params.Q.to_pandas()
-        tables["Variance explained"] = xr.Dataset(explained).to_pandas()
-        tables[f"Stability (times are in steps of {d.step})"] = pd.DataFrame(
-            {"estimate": [float(metrics[name]) for name in METRICS]}, list(METRICS)
-        )
-        parts = [
-            f"MAR({self.lags}) for {len(d.names)} series, without observation error.\n"
-            f"{least_squares.sample_note(self._y, self._data)}\n"
-            f"Log-likelihood {self.loglik:.3f}, {self.n_params} parameters, AIC {self.aic:.2f}, "
-            f"AICc {self.aicc:.2f}, BIC {self.bic:.2f}."
-        ]
-        for title, table in tables.items():
-            plain = pd.DataFrame(table).rename_axis(index=None, columns=None)
-            parts.append(f"{title}\n{plain.to_string(float_format='{:.4g}'.format)}")
-        return "\n\n".join([*parts, *(f"Note: {note}" for note in self.warnings)])
-
     def save(self, path: Any) -> None:
         """Write the data and the fit to one netCDF file, which `marss.load` reads."""
         from marss.storage import save
 
         save(self, path)
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _sections(self) -> list[Section]:
+        from marss.summary import least_squares_sections
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(self.summary())}</pre>"
+        return least_squares_sections(self)
 
     @cached_property
     def _names(self) -> list[str]:

@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -161,7 +162,9 @@ def test_errors_survive_a_level_far_from_zero(kind, model):
 def test_a_zero_variance_is_flagged(kind):
     y = community(seed=2, r=0).rolling(2).mean()
     fit = marss.fit(y)
-    with pytest.warns(marss.FitWarning, match=r"R\.diag \(on a boundary"):
+    assert "went to zero" in fit.warnings[0] and "R.diag (on a boundary" in fit.summary()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # the fit has said so already
         table = fit.coef(kind)
     assert table.note["R.diag"] == "boundary"
     assert table.loc["R.diag", ["se", "lower", "upper"]].isna().all()

@@ -8,6 +8,7 @@ import warnings
 import matplotlib as mpl
 import numpy as np
 import pytest
+import xarray as xr
 from drawing import AWKWARD, band, booted, counts, fitted, lines, quietly, texts
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
@@ -117,7 +118,24 @@ def test_surveys_of_one_state_are_drawn_together_without_their_covariates():
     assert len(lines(north, "observed")) == 2 and len(lines(south, "observed")) == 1
     expected = y["Daphnia"] - fit.params.A.values[1] - fit.params.D.values[1, 0] * effort
     assert_allclose(lines(north, "observed")[1].get_ydata(), expected)
-    assert [text.get_text() for text in north.get_legend().texts] == ["Algae", "Daphnia"]
+    (legend,) = north.figure.legends
+    assert [text.get_text() for text in legend.texts][2:] == ["observed", "Algae", "Daphnia"]
+    assert north.get_legend() is None
+
+
+def test_the_axis_has_the_units_of_the_series_shown(tmp_path):
+    data = xr.Dataset.from_dataframe(counts())
+    for name, units in {"Algae": "cells/mL", "Daphnia": "per L", "Perch": "per L"}.items():
+        data[name].attrs["units"] = units
+    quietly(marss.fit, marss.prepare(data)).save(tmp_path / "fit.nc")
+    plot = marss.load(tmp_path / "fit.nc").plot
+    for draw in (plot.data, plot.states, plot.fitted):
+        assert draw("Algae", original_units=True).get_ylabel() == "cells/mL"
+        assert (
+            draw(["Daphnia", "Perch"], original_units=True)[0].figure.texts[0].get_text() == "per L"
+        )
+        assert draw(original_units=True)[0].figure.texts[0].get_text() == "original units"
+    assert plot.data("Algae").get_ylabel() == "log value"
 
 
 def test_forecast_follows_the_data():

@@ -18,8 +18,9 @@ from matplotlib import pyplot as plt
 
 import marss
 from marss import quick_bootstrap
+from marss.printing import number
 from marss.reporting import page
-from marss.summary import METRIC_NAMES, number
+from marss.summary import METRIC_NAMES
 
 MARKUP = ('<img src=x onerror="document.title=1">', "</table><script>$a$ & 鱸--></script>")
 

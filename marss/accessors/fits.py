@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from marss.accessors.community import CommunityPlots, pick
-from marss.analysis import arguments, whiteness
+from marss.analysis import arguments
 from marss.analysis.states import with_interval
 from marss.data.table import Table, to_original_units
 from marss.errors import ModelError
@@ -19,11 +19,12 @@ from marss.plots import diagnostics, intervals, style
 from marss.plots import series as over_time
 
 
-def _scale(y: Table, original_units: bool) -> dict[str, Any]:
-    """What the y axis holds, and whether it suits a log scale."""
+def _scale(y: Table, original_units: bool, chosen: Any) -> dict[str, Any]:
+    """What the y axis holds for the chosen series, and whether it suits a log scale."""
     passes = json.loads(y.attrs.get("transform", "[]"))
     logged = any(done["log"] for done in passes)
-    units = style.label(y.attrs.get("units", ""), 40)
+    kinds = set(np.array(y.units)[chosen])
+    units = style.label(kinds.pop(), 40) if len(kinds) == 1 else ""
     if original_units and passes:
         return {"units": units or "original units", "log": logged}
     if units and not passes:
@@ -55,8 +56,9 @@ class SeriesPlots(CommunityPlots):
             Undo `marss.prepare`. Logged series that span a factor of ten get a log axis.
         ax : Axes or sequence of Axes, optional
         """
-        y = self._observed(original_units).isel(series=self._series(series))
-        return over_time.data(y, **_scale(self._result._y, original_units), ax=ax)
+        chosen = self._series(series)
+        y = self._observed(original_units).isel(series=chosen)
+        return over_time.data(y, **_scale(self._result._y, original_units, chosen), ax=ax)
 
     def forecast(
         self,
@@ -86,13 +88,12 @@ class SeriesPlots(CommunityPlots):
         """
         chosen, steps = self._series(series), arguments.count(steps, "steps")
         past = max(50, 4 * steps) if past is None else arguments.count(past, "past", 0)
-        options |= {} if d is None else {"d": d}
         if unknown := sorted(set(options) - self._forecast_options):
             raise ModelError(f"The forecast plot of this fit takes no {unknown[0]!r}.")
         fit = self._result
-        ahead = fit.forecast(steps, c, level=level, original_units=original_units, **options)
+        ahead = fit.forecast(steps, c, d, level=level, original_units=original_units, **options)
         y = self._observed(original_units)[max(0, len(fit._y.time) - past) :, chosen]
-        scale = _scale(fit._y, original_units)
+        scale = _scale(fit._y, original_units, chosen)
         return over_time.forecast(ahead.isel(series=chosen), y, **scale, ax=ax)
 
     def residuals(
@@ -151,26 +152,18 @@ class LeastSquaresPlots(SeriesPlots):
         mean = fit.residuals()["fitted"].values
         found = with_interval(mean, np.diag(fit._Q) + 0 * mean, y.time, "series", y.names, level)
         found = to_original_units(y, found) if original_units else found
-        seen, scale = _by_name(self._observed(original_units)), _scale(y, original_units)
+        seen, scale = _by_name(self._observed(original_units)), _scale(y, original_units, chosen)
         found = found.isel(series=chosen)
         return over_time.bands(found, seen, what="one step ahead", **scale, ax=ax)
 
     def _residuals(self, level: float) -> xr.Dataset:
-        found, y = self._result.residuals(), self._result._y
-        errors, lags = found["standardized"].values, whiteness.default_lags(len(y.time), y.step)
-        r, se = whiteness.autocorrelation(errors, lags)
-        return found.assign(
-            autocorrelation=(("lag", "series"), r),
-            autocorrelation_se=(("lag", "series"), se),
-            ljung_box_pvalue=("series", whiteness.ljung_box(r, se)[-1]),
-            jarque_bera_pvalue=("series", whiteness.jarque_bera(errors)[-1]),
-        ).assign_coords(lag=np.arange(1, lags + 1))
+        return self._result.residuals()
 
 
 class FitPlots(SeriesPlots):
     """The plots of a state-space `Fit`."""
 
-    _forecast_options = frozenset(("d", "interval", "matrices", "bootstrap"))
+    _forecast_options = frozenset(("interval", "matrices", "bootstrap"))
 
     def states(
         self,
@@ -205,7 +198,8 @@ class FitPlots(SeriesPlots):
             alone = (np.count_nonzero(Z, axis=1) == 1) & (abs(Z[:, k]) > 0.1 * abs(Z[:, k]).max())
             if alone.any():
                 seen[names[k]] = y[:, alone] / Z[alone, k]
-        scale = _scale(fit._y, original_units)
+        observers = np.nonzero(Z[..., chosen])[-2]
+        scale = _scale(fit._y, original_units, observers)
         if not original_units:
             shifted = np.any(values["A"]) or np.any(driven)
             scale["units"] += " less level" * bool(shifted)
@@ -224,7 +218,10 @@ class FitPlots(SeriesPlots):
         """Z x + A + D d for each series, with its band, and the data; see `Fit.fitted`."""
         fit, chosen = self._result, self._series(series)
         found = fit.fitted(kind, level=level, original_units=original_units).isel(series=chosen)
-        seen, scale = _by_name(self._observed(original_units)), _scale(fit._y, original_units)
+        seen, scale = (
+            _by_name(self._observed(original_units)),
+            _scale(fit._y, original_units, chosen),
+        )
         return over_time.bands(found, seen, what="fitted", **scale, ax=ax)
 
     def convergence(self, *, ax: Any = None) -> Axes:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from marss.analysis import arguments
 from marss.analysis.disturbances import Steps
-from marss.data.grid import count, show
+from marss.data.grid import counted, show
 from marss.data.table import Table, as_covariates, future_times
 from marss.errors import DataError, ModelError
 from marss.model.build import build
@@ -64,7 +64,7 @@ def future_at(
     table: Table, model: Compiled, theta: np.ndarray, c: Any, d: Any, matrices: Any
 ) -> Future:
     """Check the covariates and matrices that the user gave for the steps of `table`."""
-    span = f"the {count(len(table.time), 'step')} from {show(table.time[0])}"
+    span = f"the {counted(len(table.time), 'step')} from {show(table.time[0])}"
     given = {} if matrices is None else matrices
     if not isinstance(given, Mapping):
         raise ModelError('matrices must map letters to values, as {"Z": ...} does.')
@@ -138,7 +138,7 @@ def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear 
                 value = [[[cell]] for cell in value]
             M = build(letter, value, rows, cols, time)
     except ModelError as error:
-        raise ModelError(f"In matrices, for {count(len(time), 'step')}: {error}") from None
+        raise ModelError(f"In matrices, for {counted(len(time), 'step')}: {error}") from None
     for name in M.names:
         if name not in own.names:
             raise ModelError(

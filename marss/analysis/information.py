@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from marss.analysis import arguments
 from marss.analysis.harvey import harvey_information
+from marss.errors import ModelError
 from marss.estimation.centring import centre
 from marss.estimation.climber import Climber
 from marss.estimation.engine import Engine
@@ -53,7 +54,8 @@ def rough_errors(problem: Problem, theta: np.ndarray) -> np.ndarray:
     climber = Climber(Engine(problem))
     climb = climber.begin(theta)
     climber.bfgs(climb, 0, 1.0)
-    return 1 / np.sqrt(np.where(climb.information > 0, climb.information, 1.0))
+    usable = np.isfinite(climb.information) & (climb.information > 0)
+    return 1 / np.sqrt(np.where(usable, climb.information, 1.0))
 
 
 class _Chart:
@@ -101,13 +103,20 @@ def covariance(problem: Problem, solution: Solution, kind: str = "observed") -> 
     size = problem.model.n_params
     arguments.require_room(6 * size * size, "parameters, or use fit.bootstrap() or fit.profile()")
     notes = np.full(size, "" if solution.converged else UNCONVERGED, object)
-    if solution.degenerate or not size:
+    if solution.degenerate or not size or not np.isfinite(solution.loglik):
         return Covariance(np.full((size, size), np.nan), np.full(size, NO_MAXIMUM, object))
     problem, shift = centre(problem)
     theta = shift(solution.theta, -1.0)
     rough = rough_errors(problem, theta)
     if kind == "harvey":
-        values, vectors = _modes(harvey_information(problem, theta), rough)
+        with np.errstate(over="ignore", invalid="ignore"):
+            information = harvey_information(problem, theta)
+        if not np.isfinite(information).all():
+            raise ModelError(
+                "Harvey's information overflows, as it can where B is far from stable. Use "
+                'information="observed".'
+            )
+        values, vectors = _modes(information, rough)
         edge = np.zeros(size, bool)
     else:
         values, vectors, edge = _observed_modes(problem, theta, rough, solution.boundary)

@@ -13,7 +13,6 @@ from marss.analysis.disturbances import Disturbances, times, variances
 from marss.analysis.moments import diagonal, transpose
 from marss.analysis.states import KINDS, state_moments
 from marss.data.table import Table
-from marss.errors import ModelError
 from marss.estimation.engine import Smoothed
 from marss.estimation.problem import Problem
 
@@ -32,7 +31,7 @@ def residuals(
 ) -> xr.Dataset:
     """See `Fit.residuals`."""
     kind, level = arguments.choice(kind, KINDS, "kind"), arguments.probability(level)
-    lags, states = _lags(lags, y), problem.model.states
+    states = problem.model.states
     m, filter_ = len(states), Disturbances(problem, theta, smoothed)
     mean, cov = state_moments(smoothed, kind)
     v, v_variance, w, w_variance = _moments(filter_, kind, cov)
@@ -57,33 +56,15 @@ def residuals(
     by_state |= {"break_score": scores[:, n:], "state_break": flags[:, n:]}
 
     errors = _standardized(np.where(filter_.seen, filter_.errors, np.nan), diagonal(filter_.F))
-    r, se = whiteness.autocorrelation(errors, lags)
-    names = ("ljung_box", "ljung_box_df", "ljung_box_pvalue", "jarque_bera", "jarque_bera_pvalue")
-    tests = zip(names, (*whiteness.ljung_box(r, se), *whiteness.jarque_bera(errors)), strict=True)
     return xr.Dataset(
         {
             **{name: (("time", "series"), values) for name, values in by_series.items()},
             **{name: (("time", "state"), values) for name, values in by_state.items()},
-            "autocorrelation": (("lag", "series"), r),
-            "autocorrelation_se": (("lag", "series"), se),
-            **{name: ("series", values) for name, values in tests},
+            **whiteness.tests(errors, lags, y.step).data_vars,
         },
-        {
-            "time": y.time.rename("time"),
-            "series": list(y.names),
-            "state": list(states),
-            "lag": np.arange(1, lags + 1),
-        },
+        {"time": y.time.rename("time"), "series": list(y.names), "state": list(states)},
         {"kind": kind, "level": level, "threshold": threshold},
     )
-
-
-def _lags(lags: Any, y: Table) -> int:
-    if lags is None:
-        return whiteness.default_lags(len(y.time), y.step)
-    if arguments.count(lags, "lags") >= len(y.time):
-        raise ModelError(f"lags must be less than the {len(y.time)} steps of the data; got {lags}.")
-    return int(lags)
 
 
 def _root(variance: np.ndarray) -> np.ndarray:

@@ -2,10 +2,35 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import xarray as xr
 from scipy.special import chdtrc
 
+from marss.analysis import arguments
+from marss.errors import ModelError
+
 _FEWEST = 5  # values in a series; with fewer, its tests are NaN
+
+
+def tests(errors: np.ndarray, lags: Any, step: str) -> xr.Dataset:
+    """The autocorrelations and both tests of standardised errors (time, series)."""
+    if lags is None:
+        lags = default_lags(len(errors), step)
+    elif arguments.count(lags, "lags") >= len(errors):
+        raise ModelError(f"lags must be less than the {len(errors)} steps of the data; got {lags}.")
+    r, se = autocorrelation(errors, lags)
+    names = ("ljung_box", "ljung_box_df", "ljung_box_pvalue", "jarque_bera", "jarque_bera_pvalue")
+    found = zip(names, (*ljung_box(r, se), *jarque_bera(errors)), strict=True)
+    return xr.Dataset(
+        {
+            "autocorrelation": (("lag", "series"), r),
+            "autocorrelation_se": (("lag", "series"), se),
+            **{name: ("series", values) for name, values in found},
+        },
+        {"lag": np.arange(1, lags + 1)},
+    )
 
 
 def default_lags(steps: int, step: str) -> int:

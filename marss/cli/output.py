@@ -41,7 +41,7 @@ def as_json(results: Results, warnings: list[str]) -> str:
     fit, y = results.fit, results.fit._y
     content = {key: getattr(fit, key) for key in _CRITERIA}
     content |= {
-        "converged": getattr(fit, "converged", True),  # least squares does not iterate
+        "converged": fit.converged,
         "params": fit.params,
         "stability": results.stability,
         "dims": {name: matrix.dims for name, matrix in fit.params.items()},

@@ -49,7 +49,7 @@ def show(time: Any) -> str:
     return f"{time:.10g}" if isinstance(time, float | np.floating) else str(time)
 
 
-def count(number: float, noun: str) -> str:
+def counted(number: float, noun: str) -> str:
     """'1 year', '2 years'."""
     return f"{show(number)} {noun}{'' if number == 1 else 's'}"
 
@@ -60,7 +60,7 @@ def regular_grid(times: pd.Index, what: str = "y", unit: str | None = None) -> G
     `unit` is what a numeric time counts ("year"), where that is known.
     """
     if isinstance(times, pd.RangeIndex) and times.step == 1:
-        return Grid(times, count(1, unit or unit_of(times)), None)
+        return Grid(times, counted(1, unit or unit_of(times)), None)
     ticks = _ticks(times, what)
     gaps = ticks.counts[1:] - ticks.counts[:-1]
     if len(gaps) == 0 or (gaps[0] > 0 and (gaps == gaps[0]).all()):
@@ -208,19 +208,19 @@ def unit_of(times: pd.Index) -> str:
 
 def _describe(times: pd.Index, ticks: _Ticks, stride: int, unit: str | None) -> str:
     if ticks.kind == "month":
-        return count(stride // 12, "year") if stride % 12 == 0 else count(stride, "month")
+        return counted(stride // 12, "year") if stride % 12 == 0 else counted(stride, "month")
     if ticks.kind == "duration":
         for name, length in _DURATIONS:
             if stride % length == 0:
-                return count(stride // length, name)
-        return count(stride / 1e9, "second")
+                return counted(stride // length, name)
+        return counted(stride / 1e9, "second")
     unit = unit or unit_of(times)
     if ticks.kind == "whole":
-        return count(stride, unit)
+        return counted(stride, unit)
     size = ticks.detail * stride
     if unit == "year" and size < 0.9 and abs(12 * size - round(12 * size)) < 0.12 * size:
-        return count(round(12 * size), "month")
-    return count(float(f"{size:.4g}"), unit)
+        return counted(round(12 * size), "month")
+    return counted(float(f"{size:.4g}"), unit)
 
 
 def _irregular(ordered: pd.Index, what: str) -> DataError:

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from marss.data.grid import count
+from marss.data.grid import counted
 from marss.data.headings import ROW_NAMES, fold, role
 from marss.data.numbers import is_missing, looks_numeric
 from marss.data.times import looks_like_date
@@ -85,7 +85,7 @@ def lay_out(
         if lost:
             sample = " ".join(map(str, _filled(lost[0][1])))[:60]
             notes.append(
-                f"Skipped {count(len(lost), 'row')} {where} in {name} (row {lost[0][0]}: "
+                f"Skipped {counted(len(lost), 'row')} {where} in {name} (row {lost[0][0]}: "
                 f"{sample!r})."
             )
     if text:
@@ -215,7 +215,7 @@ def _match_widths(header: list[Any], rows: list[Row], name: str, notes: list[str
     named = max(i for i, cell in enumerate(header) if cell != "") + 1
     if short := [number for number, cells in rows if len(cells) < named]:
         notes.append(
-            f"{name} has {count(len(short), 'row')} with fewer cells than the header, first row "
+            f"{name} has {counted(len(short), 'row')} with fewer cells than the header, first row "
             f"{short[0]}. The last columns were read as missing there: check that no value slid "
             "left."
         )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marss.data.grid import count
+from marss.data.grid import counted
 from marss.errors import DataError
 
 MISSING = frozenset(
@@ -202,7 +202,7 @@ class NumberReader:
             values[at] = value
         if limits:
             self.notes.append(
-                f"Read {count(limits, 'value')} below a detection limit in {column.name!r} by "
+                f"Read {counted(limits, 'value')} below a detection limit in {column.name!r} by "
                 f"the rule {self.below!r}."
             )
         return values

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from marss.data.grid import count, show
+from marss.data.grid import counted, show
 from marss.data.table import Table, add_notes, as_table
 from marss.data.transform import as_numbers, is_current, samples, season_of
 from marss.errors import DataError, DataWarning, warn
@@ -119,8 +119,8 @@ def prepare(
         for column, name in enumerate(table.names)
     }
     attrs["transform"] = json.dumps([*passes, {"log": bool(log), "cycle": cycle, "series": each}])
-    if log or center == "zscore":
-        attrs.pop("units", None)
+    if (log or center == "zscore") and attrs.pop("units", None):
+        attrs["series_units"] = json.dumps(dict(zip(table.names, table.units, strict=True)))
     add_notes(attrs, notes)
     return Table(values, table.time, table.names, attrs).to_xarray()
 
@@ -160,7 +160,7 @@ def _log(table: Table, zeros: Any, add: float, notes: list[str]) -> np.ndarray:
         rules = {"missing": "became missing", "half": "became half the smallest positive value"}
         rule = f"became log({add:g})" if add else rules[zeros]
         notes.append(
-            f"{count(int(zero.sum()), 'zero')} {rule} ({_tally(table.names, zero)}); zeros= "
+            f"{counted(int(zero.sum()), 'zero')} {rule} ({_tally(table.names, zero)}); zeros= "
             "sets the rule."
         )
         warn(notes[-1], DataWarning)
@@ -229,7 +229,7 @@ def fill_gaps(table: Table, fill: str, period: int | None, notes: list[str]) -> 
         else:
             values[at, column] = seen.mean()
     notes.append(
-        f"Filled {count(int(gaps.sum()), 'gap')} with {FILLS[fill]}: {_tally(table.names, gaps)}."
+        f"Filled {counted(int(gaps.sum()), 'gap')} with {FILLS[fill]}: {_tally(table.names, gaps)}."
     )
     warn(notes[-1], DataWarning)
     return values

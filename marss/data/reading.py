@@ -14,7 +14,7 @@ import xarray as xr
 from marss.data.binning import frequency, within
 from marss.data.choosing import choose_rows, choose_table, find, likely_times, listed, matches, some
 from marss.data.formats import open_source
-from marss.data.grid import count, unit_of
+from marss.data.grid import counted, unit_of
 from marss.data.headings import ROW_NAMES, choose_time
 from marss.data.layout import label
 from marss.data.numbers import (
@@ -268,7 +268,7 @@ def _times(
     """The rows that are not empty, and their times."""
     if not clock:
         if empty := int((frame == "").all(axis=1).sum()):
-            notes.append(f"Read {count(empty, 'empty row')} of {name} as steps with no sample.")
+            notes.append(f"Read {counted(empty, 'empty row')} of {name} as steps with no sample.")
         return frame, pd.RangeIndex(1, len(frame) + 1, name="time")
     cells = frame[clock]
     untimed = cells.map(is_missing)

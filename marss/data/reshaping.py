@@ -10,7 +10,7 @@ import pandas as pd
 from marss.data.binning import bins
 from marss.data.choosing import find, listed
 from marss.data.formats import check_size
-from marss.data.grid import count, show
+from marss.data.grid import counted, show
 from marss.data.layout import label
 from marss.data.numbers import is_text
 from marss.errors import DataError
@@ -62,7 +62,9 @@ def combine(
             f"{repeats.sum()}. {hint}If they are replicates, combine them with duplicates='mean' "
             "or duplicates='sum'; otherwise correct the time, or name a finer one with time=."
         )
-    notes.append(f"Combined {count(int(repeats.sum()), 'duplicate row')} of {name} by the {rule}.")
+    notes.append(
+        f"Combined {counted(int(repeats.sum()), 'duplicate row')} of {name} by the {rule}."
+    )
     groups = values.groupby(level=list(range(len(keys))) if len(keys) > 1 else 0, sort=False)
     # A sum that lacks one of its parts would be too small, so it is missing too.
     whole = groups.count().eq(groups.size(), axis=0)

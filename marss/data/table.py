@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.grid import count, extend, regular_grid, show
+from marss.data.grid import counted, extend, regular_grid, show
 from marss.data.transform import undo
 from marss.data.unpacking import Unpacked, unpack
 from marss.errors import DataError, DataWarning, warn
@@ -20,8 +21,9 @@ from marss.errors import DataError, DataWarning, warn
 class Table:
     """Values (time, series) in float64, NaN where missing, on a complete regular grid.
 
-    `attrs` holds only text and numbers, so that netCDF can: `step`, `notes` (one a line) and
-    `transform` (JSON). The private fields recall the caller's rows, to line covariates up.
+    `attrs` holds only text and numbers, so that netCDF can: `step`, `notes` (one a line), and
+    `transform` and `series_units` (JSON). The private fields recall the caller's rows, to line
+    covariates up.
     """
 
     values: np.ndarray
@@ -41,6 +43,15 @@ class Table:
     def notes(self) -> tuple[str, ...]:
         """What was assumed about the data, or done to them."""
         return tuple(str(self.attrs.get("notes", "")).splitlines())
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The units of each series before any transform; empty where they are not known."""
+        try:
+            known = dict(json.loads(self.attrs.get("series_units", "{}")))
+        except (TypeError, ValueError):  # the caller's own attribute of that name
+            known = {}
+        return tuple(str(known.get(name, self.attrs.get("units", ""))) for name in self.names)
 
     def to_xarray(self, dim: str = "series") -> xr.DataArray:
         """A labelled copy, with dimensions (time, `dim`)."""
@@ -74,7 +85,7 @@ def on_grid(given: Unpacked, what: str) -> Table:
             skipped = np.setdiff1d(np.arange(len(values)), grid.rows)
             first = ", ".join(show(time) for time in grid.time[skipped[:3]])
             notes.append(
-                f"{what} skips {count(len(skipped), 'step')} of {grid.step} ({first}"
+                f"{what} skips {counted(len(skipped), 'step')} of {grid.step} ({first}"
                 f"{', ...' if len(skipped) > 3 else ''}). Added as missing rows, they make "
                 f"{len(values)} steps from {len(times)} rows."
             )
@@ -133,7 +144,7 @@ def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
     rows = covariate_rows(given, y, what, y.time)
     way_out = f'with marss.covariates(y, {what}, fill="linear")'
     if rows.min() < 0:
-        lacking = f"{count(int((rows < 0).sum()), 'step')}, first {show(y.time[rows.argmin()])}"
+        lacking = f"{counted(int((rows < 0).sum()), 'step')}, first {show(y.time[rows.argmin()])}"
         span = (
             ""
             if given.times is None
@@ -150,9 +161,9 @@ def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
         column = int(np.argmax(gaps.any(axis=0)))
         at = np.flatnonzero(gaps[:, column])
         raise DataError(
-            f"Covariate {given.names[column]!r} in {what} is missing at {count(len(at), 'step')}, "
-            f"first at time {show(y.time[at[0]])}. A covariate can have no gaps: fill them "
-            f"{way_out}, or fit it as a series."
+            f"Covariate {given.names[column]!r} in {what} is missing at "
+            f"{counted(len(at), 'step')}, first at time {show(y.time[at[0]])}. A covariate can "
+            f"have no gaps: fill them {way_out}, or fit it as a series."
         )
     attrs = _plain(given.attrs) | {"step": y.step}
     add_notes(attrs, given.notes)

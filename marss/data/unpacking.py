@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -100,7 +101,11 @@ def _from_dataset(data: xr.Dataset, what: str) -> Unpacked:
     names, indexes = _names(list(variables), what), data.xindexes
     labelled = time in indexes and len(array)
     times = clean_index(indexes[time].to_pandas_index(), what) if labelled else None
-    return Unpacked(_floats(array, times, names, what), times, names, data.attrs)
+    attrs, units = dict(data.attrs), (v.attrs.get("units") for v in variables.values())
+    known = {name: unit for name, unit in zip(names, units, strict=True) if isinstance(unit, str)}
+    if known:
+        attrs["series_units"] = json.dumps(known)
+    return Unpacked(_floats(array, times, names, what), times, names, attrs)
 
 
 def _from_xarray(data: xr.DataArray, what: str) -> Unpacked:

@@ -54,7 +54,7 @@ def unidentified(engine: Engine, climb: Climb, boundary: np.ndarray) -> np.ndarr
 
     The likelihood depends on θ only through the innovations and their variances, so this is the
     null space of their Jacobian. Unlike the Hessian's, it does not blur when the search stops a
-    little off a curved ridge. None if the model is too large to check.
+    little off a curved ridge. None if the model is too large to check, or the slopes overflow.
     """
     system, theta = engine.system, climb.theta
     checked, count = np.flatnonzero(~boundary), len(system.variance)
@@ -67,7 +67,8 @@ def unidentified(engine: Engine, climb: Climb, boundary: np.ndarray) -> np.ndarr
     here = np.concatenate([system.innovation, system.variance])
     weight = np.concatenate([np.sqrt(system.inverse), system.inverse * np.sqrt(0.5)])
     information = climb.information[checked]
-    unit = 1 / np.sqrt(np.where(information > 0, information, 1.0))  # about a standard error
+    usable = np.isfinite(information) & (information > 0)
+    unit = 1 / np.sqrt(np.where(usable, information, 1.0))  # about a standard error
     steps = np.maximum(1e-6 * unit, 64 * np.spacing(np.abs(theta[checked])))
     slopes, trial = np.empty((len(checked), 2 * count)), theta.copy()
     for row, index in enumerate(checked):
@@ -79,9 +80,12 @@ def unidentified(engine: Engine, climb: Climb, boundary: np.ndarray) -> np.ndarr
         steps[row], trial[index] = trial[index] - theta[index], theta[index]
     moved = steps != 0
     checked, slopes, scale = checked[moved], slopes[moved], unit[moved] / steps[moved]
-    slopes -= here
-    slopes *= weight
-    gram = slopes @ slopes.T * np.outer(scale, scale)
+    with np.errstate(over="ignore", invalid="ignore"):
+        slopes -= here
+        slopes *= weight
+        gram = slopes @ slopes.T * np.outer(scale, scale)
+    if not np.isfinite(gram).all():
+        return None
     norms = np.sqrt(np.maximum(gram.diagonal(), 1e-2))  # so that rounding is not taken for a slope
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
     flagged[checked] = (vectors[:, values < _FLAT] ** 2).sum(axis=1) > 1e-5

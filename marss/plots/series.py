@@ -18,7 +18,7 @@ from marss.plots import style
 from marss.plots.canvas import Panels
 
 Entries = list[tuple[Any, str]]  # of a legend
-_MOST_NAMED = 12  # series that share a state, and are told apart
+_MOST_NAMED = 18  # series that share a state, and are told apart
 
 
 def data(y: xr.DataArray, *, units: str = "", log: bool = False, ax: Any = None) -> Any:
@@ -53,15 +53,20 @@ def bands(
     panels, names = _panels(ax, estimates[dim].values, dim.removesuffix("s") + "s")
     time = estimates.indexes["time"]
     entries: Entries = []
+    surveys: Entries = []
+    sizes = [seen.shape[1] for seen in observed.values()]
+    named = not panels.overlaid and sum(size for size in sizes if size > 1) <= _MOST_NAMED
     for k, name in enumerate(estimates[dim].values):
         look = _look(k if panels.overlaid else 0)
         line = _band(panels[k], estimates.isel({dim: k}), look, names[k])
-        if name in observed:
+        if name in observed and named and observed[name].shape[1] > 1:
+            surveys += _surveys(panels[k], observed[name], len(surveys))
+        elif name in observed:
             _observations(panels[k], observed[name], look["color"] if panels.overlaid else None)
         entries.append((line, names[k]))
     if not panels.overlaid:
         entries = [(entries[0][0], what), _band_entry(estimates, style.BLUE)]
-        entries += [_observed_entry()] * any(seen.shape[1] == 1 for seen in observed.values())
+        entries += [_observed_entry()] * (sum(sizes) > len(surveys)) + surveys
     return _finish(panels, time, units, log, entries)
 
 
@@ -121,16 +126,21 @@ def _band(ax: Axes, one: xr.Dataset, look: dict[str, Any], name: str) -> Line2D:
 
 
 def _observations(ax: Axes, seen: xr.DataArray, colour: str | None) -> None:
+    time = style.times(seen.indexes["time"])
+    look = {"color": colour or style.ink(), "marker": "o", "alpha": 0.7, **style.points(len(time))}
+    for values in seen.values.T:
+        ax.plot(time, values, linestyle="", label="observed", **look)
+
+
+def _surveys(ax: Axes, seen: xr.DataArray, first: int) -> Entries:
+    """Series that share a state, each with a mark of its own in the whole figure."""
     time, names = style.times(seen.indexes["time"]), style.labels(seen["series"].values, 24, 1)
-    named, entries = colour is None and 1 < len(names) <= _MOST_NAMED, []
-    for j, values in enumerate(seen.values.T):
-        look: dict[str, Any] = {"color": colour or style.ink(), "marker": "o", "alpha": 0.7}
-        if named:
-            look = {"color": style.colour(1 + j % 6), "marker": style.marker(j + j // 6)}
-        look |= style.points(len(time) // (3 if named else 1))
-        entries.append((ax.plot(time, values, linestyle="", label="observed", **look)[0], names[j]))
-    if named:
-        style.legend(ax, entries)
+    entries = []
+    for j, (name, values) in enumerate(zip(names, seen.values.T, strict=True), first):
+        look: dict[str, Any] = style.points(len(time) // 3)
+        look |= {"color": style.colour(1 + j % 6), "marker": style.marker(j + j // 6)}
+        entries.append((ax.plot(time, values, linestyle="", label="observed", **look)[0], name))
+    return entries
 
 
 def _band_entry(estimates: xr.Dataset, colour: str) -> tuple[Patch, str]:

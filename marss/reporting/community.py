@@ -13,9 +13,10 @@ from marss.analysis.stability import METRICS
 from marss.bootstrap import Bootstrap
 from marss.errors import ModelError
 from marss.plots.community import MOST_IN_A_MATRIX
+from marss.printing import number
 from marss.quick_bootstrap import Quick, has_dynamics
 from marss.reporting import page
-from marss.summary import METRIC_NAMES, number
+from marss.summary import METRIC_NAMES, cycle_note, step_note
 
 _MOST_TABLED = 60  # states
 _MOST_OPEN = 16
@@ -62,8 +63,10 @@ def interactions(fit: Any, boot: Bootstrap | None) -> str:
     plot = fit.plot
     parts = [
         page.paragraph(
-            "B holds the effect of each column on each row, one step later. On the diagonal, a",
-            "value near 1 means weak self-regulation and one near 0 means strong.",
+            "B holds the effect of each column on each row, as many steps later as its lag."
+            if B.sizes["lag"] > 1
+            else "B holds the effect of each column on each row, one step later. On the diagonal, "
+            "a value near 1 means weak self-regulation and one near 0 means strong.",
             f"The 95% intervals are from {source}, and each holds for its cell taken alone.",
         ),
         page.figure(
@@ -183,14 +186,10 @@ def stability(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
         rows.append(
             (name, number(estimate), _between(lower, upper), _meaning(key, estimate, found))
         )
-    lines = [f"For each metric, smaller means more stable. A step is {found.attrs['step']}."]
+    lines = [f"For each metric, smaller means more stable.{step_note(found.attrs['step'])}"]
     if boot:
         lines.append(f"These are {_kind(quick)}, from {boot.n - boot.n_failed} {_noun(quick)}.")
-    if np.isfinite(period := float(found["cycle_period"])):
-        lines.append(
-            f"The most persistent cycle takes {period:.1f} steps, and keeps "
-            f"{_share(float(found['cycle_damping']))} of its size from one step to the next."
-        )
+    lines += cycle_note(found)
     # Draws from the normal approximation are too rough to be drawn as if they were replicates.
     drawn = None if quick.approximate else boot
     about = "B is stable if all lie inside the circle. A pair off the real axis is a cycle."

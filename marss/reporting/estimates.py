@@ -7,19 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from marss import summary
 from marss.analysis.causality import adjust
 from marss.analysis.cautions import listed
 from marss.bootstrap import Bootstrap
-from marss.data.grid import count, show
+from marss.data.grid import counted, show
 from marss.factors import FactorFit
+from marss.printing import Section, shortened, tabled
 from marss.quick_bootstrap import has_dynamics, has_errors
 from marss.reporting import page
 from marss.reporting.model import first
-from marss.summary import Section, number
 from marss.uncertainty import missing_errors
 from marss.var import VarFit
 
@@ -54,15 +53,13 @@ def parameters(fit: Any, boot: Bootstrap | None) -> str:
     """The matrices that no other chapter shows, then every parameter with its interval."""
     found: list[Section] = []
     if isinstance(fit, VarFit):
-        explained = {"R²": fit.r_squared, "R² of the growth rates": fit.conditional_r_squared}
-        found.append(_tabled("Process covariance (Q)", fit.params["Q"].to_pandas()))
-        found.append(_tabled("Variance explained", xr.Dataset(explained).to_pandas()))
-        table = fit.coef().drop(columns="pvalue")
-        found.append(_tabled("Coefficients, with 95% intervals", table))
+        found += summary._least_squares_tables(fit, _MOST_ROWS)
     else:
         for one in summary._matrices(fit):
             if isinstance(fit, FactorFit) and "(Z)" in one.title:
-                found.append(_tabled("Loadings, as drawn above", fit.loadings.to_pandas()))
+                found.append(
+                    tabled("Loadings, as drawn above", fit.loadings.to_pandas(), matrix=True)
+                )
             elif not ("(B)" in one.title and has_dynamics(fit)):
                 found.append(one)
         if fit.n_params and has_errors(fit):
@@ -80,13 +77,7 @@ def parameters(fit: Any, boot: Bootstrap | None) -> str:
 
 
 def _tabled(title: str, frame: Any, *lines: str) -> Section:
-    frame = pd.DataFrame(frame)
-    rows = (
-        (str(name), *(v if isinstance(v, str) else number(v) for v in row))
-        for name, *row in frame[:_MOST_ROWS].itertuples()
-    )
-    cut = (f"The first {_MOST_ROWS} of {len(frame)} rows.",) * (len(frame) > _MOST_ROWS)
-    return Section(title, lines + cut, (("", *map(str, frame.columns)), *rows))
+    return shortened(tabled(title, frame, *lines), "coef()", _MOST_ROWS)
 
 
 def cautions(fit: Any, residuals: xr.Dataset) -> Iterator[str]:
@@ -111,8 +102,7 @@ def _fails(residuals: xr.Dataset, test: str) -> np.ndarray:
 
 
 def _pvalue(value: float, fails: bool) -> str:
-    text = "n/a" if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
-    return "✗ " * int(fails) + text
+    return "✗ " * int(fails) + summary.pvalue(value)
 
 
 def diagnostics(fit: Any, residuals: xr.Dataset) -> str:
@@ -138,7 +128,9 @@ def diagnostics(fit: Any, residuals: xr.Dataset) -> str:
     if not isinstance(fit, VarFit) and fit.n_params:
         maxima = fit._solution.maxima
         reached = int((maxima > fit.loglik - 0.01).sum())
-        about = f"The best of {count(len(maxima), 'start')}, of which {reached} reached this value."
+        about = (
+            f"The best of {counted(len(maxima), 'start')}, of which {reached} reached this value."
+        )
         parts.append(page.figure(fit.plot.convergence, "The search", about))
     return "".join(parts)
 
@@ -149,4 +141,4 @@ def _events(residuals: xr.Dataset, flag: str, dim: str, noun: str) -> str:
     where = "in the observations" if dim == "series" else "in the states"
     if not found:
         return page.paragraph(f"No {noun} stands out {where}.")
-    return page.paragraph(f"{count(len(found), noun)} {where}: {listed(found, _MOST_EVENTS)}.")
+    return page.paragraph(f"{counted(len(found), noun)} {where}: {listed(found, _MOST_EVENTS)}.")

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from marss.analysis.cautions import listed
-from marss.data.grid import count, show
+from marss.data.grid import counted, show
 from marss.data.table import Table
 from marss.model.compiled import Compiled
 from marss.model.given import DIMS
+from marss.printing import number
 from marss.reporting import page
-from marss.summary import number
 from marss.var import VarFit
 
 MOST_PANELS = 24
 _LIBRARIES = ("marss", "numpy", "scipy", "pandas", "xarray", "numba", "matplotlib")
 _ROLES = {
-    "B": "effect of each state on each, a step later",
+    "B": "effect of each state's past on each state",
     "U": "growth of each state",
     "C": "effect of the covariates c on the states",
     "Q": "covariance of the process errors",
@@ -92,7 +92,7 @@ def model(fit: Any) -> str:
         + _equation("y", observation, "v", symbol("R"))
         + page.paragraph(
             f"y holds the {len(compiled.series)} series, and x the",
-            f"{count(len(compiled.states), 'hidden state')} ({listed(compiled.states, 15)}).",
+            f"{counted(len(compiled.states), 'hidden state')} ({listed(compiled.states, 15)}).",
             f"The states start {start}.",
             "That assumes that B is stable." * compiled.stationary,
         )

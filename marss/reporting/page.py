@@ -14,7 +14,7 @@ import numpy as np
 
 from marss.errors import ModelError
 from marss.plots.canvas import detached
-from marss.summary import Section
+from marss.printing import Section
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _WORDY = ("meaning", "note", "form", "what it means", "first", "last")
