@@ -313,3 +313,19 @@ def test_a_maximum_is_preferred_to_a_ridge_that_is_barely_higher():
     outclimbed = [fit for fit in fits if fit._solution.maxima.max() > fit.loglik + 0.01]
     assert outclimbed
     assert all(fit.converged and says(fit, "local maximum") for fit in outclimbed)
+
+
+@pytest.mark.parametrize("method", ["auto", "bfgs", "em"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variance_lost_in_rounding_is_not_convergence(method, seed):
+    twins = community(seed=seed, missing=0).to_numpy()[:, [0, 0]]
+    fit = marss.fit(twins, Model(Z="onestate"), method=method)
+    assert not fit.converged
+    assert says(fit, "unbounded")
+
+
+def test_a_very_regular_trend_is_not_mistaken_for_an_exact_one():
+    steps = 1 + 1e-7 * np.random.default_rng(0).normal(size=100)
+    fit = marss.fit(steps.cumsum(), Model(B=1, U="unequal", R=0))
+    assert fit.converged
+    assert fit.params.Q.item() == pytest.approx(steps[1:].var() * 0.99, rel=1e-3)

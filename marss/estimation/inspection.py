@@ -6,6 +6,7 @@ import numpy as np
 
 from marss.estimation.climber import Climb
 from marss.estimation.engine import Engine
+from marss.model.given import COVARIANCES
 
 MOST_CHECKED = 600  # parameters; the check of identification holds a matrix over all pairs
 _MOST_SLOPES = 5e7
@@ -42,11 +43,22 @@ def settle_on_boundary(engine: Engine, climb: Climb, move: bool) -> np.ndarray:
     return boundary
 
 
-def is_degenerate(engine: Engine) -> bool:
-    """Whether, in the last pass, the model predicted some value all but exactly."""
-    y, system = engine.problem.y, engine.system
-    spread = (np.fmax.reduce(y) - np.fmin.reduce(y))[system.obs.source % y.shape[1]]
-    return bool(((system.variance > 0) & (system.variance < 1e-12 * spread**2)).any())
+def is_degenerate(engine: Engine, settled: bool) -> bool:
+    """Whether, in the last pass, the model predicted some value all but exactly.
+
+    A search can even look `settled` there, once the variance is lost in rounding. So can a steep
+    and very regular trend, which is told apart by how little its steps vary.
+    """
+    y, variance, model = engine.problem.y, engine.system.variance, engine.problem.model
+    series = engine.system.obs.source % y.shape[1]
+    spread = np.fmax.reduce(y) - np.fmin.reduce(y)
+    exact = (variance > 0) & (variance < (1e-6 * spread[series]) ** 2)
+    if settled and exact.any():
+        for i in np.unique(series[exact]):
+            seen = np.flatnonzero(~np.isnan(y[:, i]))
+            spread[i] = max(np.std(np.diff(y[seen, i]) / np.diff(seen)), 1e-8 * spread[i])
+        exact &= variance < (1e-6 * spread[series]) ** 2
+    return bool(exact.any()) and any(model.matrices[letter].names for letter in COVARIANCES)
 
 
 def unidentified(engine: Engine, climb: Climb, boundary: np.ndarray) -> np.ndarray | None:

@@ -159,7 +159,8 @@ def _scout(climber: Climber, climb: Climb, options: Options) -> None:
     """Climb far enough to tell this start's maximum from the others'."""
     if not climber.engine.size:
         climb.gap = 0.0
-    elif options.method == "em":
+        return
+    if options.method == "em":
         _plain_em(climber, climb, options)
     else:
         if options.method == "auto":
@@ -178,11 +179,13 @@ def _finish(climber: Climber, climb: Climb, options: Options, *, resume: bool) -
 def _examine(climber: Climber, climb: Climb, options: Options) -> None:
     """Find out why a climb has stopped short, and get it past an edge if that is the reason."""
     engine = climber.engine
-    if not _has_converged(climb, max(options.tol, _SCOUTING_GAP)):
-        climb.degenerate = is_degenerate(engine)
-        if options.method != "em" and not climb.degenerate and needs_barrier(engine, climb):
-            inside = Starts(engine.problem).recipe(*RECIPES[0])
-            climb_along_edge(engine, climb, inside, _left(climb, options))
+    settled = _has_converged(climb, max(options.tol, _SCOUTING_GAP))
+    climb.degenerate = is_degenerate(engine, settled)
+    if climb.degenerate:
+        climb.gap, climb.stalled = np.inf, True
+    elif not settled and options.method != "em" and needs_barrier(engine, climb):
+        inside = Starts(engine.problem).recipe(*RECIPES[0])
+        climb_along_edge(engine, climb, inside, _left(climb, options))
 
 
 def _choose(climber: Climber, climbs: list[Climb], options: Options) -> Climb:
