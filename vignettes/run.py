@@ -7,6 +7,7 @@ straight after a cell are its output, and belong to this script; only an image's
 import argparse
 import contextlib
 import io
+import os
 import re
 import sys
 import tempfile
@@ -103,6 +104,8 @@ def main():
     numbers = parser.parse_args().numbers or list(known)
     if unknown := set(numbers) - set(known):
         parser.error(f"there is no vignette {', '.join(sorted(unknown))}")
+    if data := os.environ.get("MARSS_DATA_DIR"):  # the cells run in another folder
+        os.environ["MARSS_DATA_DIR"] = str(Path(data).expanduser().resolve())
     (HERE / "figures").mkdir(exist_ok=True)
     for number in numbers:
         start = time.perf_counter()
