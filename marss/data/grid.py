@@ -152,7 +152,8 @@ def _ticks(times: pd.Index, what: str) -> _Ticks:
 
 def _last_day(months: np.ndarray) -> np.ndarray:
     """The last day of each month, counted from 0."""
-    return ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int) - 1
+    following = months + np.timedelta64(1, "M")
+    return (following.astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int) - 1
 
 
 def _decimal_ticks(values: np.ndarray, what: str) -> _Ticks:
@@ -186,8 +187,9 @@ def _times_at(origin: pd.Index, ticks: _Ticks, stride: int, steps: np.ndarray) -
         beyond = int(start.astype(f"{start.dtype.kind}8[ns]").view(np.int64))
         _require_calendar(beyond + stride * int(steps.max(initial=0)))
         return pd.Index((start + stride * steps.astype("timedelta64[ns]")).astype(start.dtype))
-    months = start.astype("datetime64[M]") + stride * steps
-    days = months.astype("datetime64[D]") + np.minimum(int(ticks.detail), _last_day(months))
+    months = start.astype("datetime64[M]") + (stride * steps).astype("timedelta64[M]")
+    day = np.minimum(int(ticks.detail), _last_day(months)).astype("timedelta64[D]")
+    days = months.astype("datetime64[D]") + day
     _require_calendar(int(days.view(np.int64).max(initial=0)) * DAY)
     return pd.Index((days + (start - start.astype("datetime64[D]"))).astype(start.dtype))
 
