@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from marss.analysis.cautions import cautions
-from marss.analysis.covariate_start import uncentred
 from marss.analysis.states import expected_observations, imputed, state_moments, with_interval
 from marss.data.table import Table, to_original_units
 from marss.dynamics import Dynamics, DynamicsMethods
@@ -128,7 +127,7 @@ class Fit(
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What calls for care in this fit, in plain words, the gravest first."""
-        return cautions(self._problem, self._solution) + uncentred(self._problem)
+        return cautions(self._problem, self._solution)
 
     def states(
         self, kind: str = "smoothed", *, level: float = 0.95, original_units: bool = False

@@ -209,3 +209,17 @@ def test_bad_series_are_named(y, column):
 def test_smooth_uses_the_given_start_where_b_has_no_stationary_one(y):
     params = TRUTH | {"B": np.eye(2), "x0": [1, 2], "V0": np.eye(2)}
     assert_allclose(marss.smooth(y, None, params, kind="predicted").estimate[0], [1, 2])
+
+
+def test_a_least_squares_fit_can_be_simulated_from_and_started_from(y, fit):
+    var = marss.fit_var(y.fillna(y.mean("time")))
+    assert list(marss.simulate(var, 10, seed=0).series.values) == NAMES
+    assert marss.fit(y, start=var).loglik == pytest.approx(fit.loglik, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::marss.FitWarning")
+def test_a_search_that_overflows_keeps_its_last_finite_point():
+    counts = marss.prepare(marss.datasets.load("simulated_plankton"))
+    fit = marss.fit(counts, Model(B=50))
+    assert np.isfinite(fit.loglik)
+    assert np.isfinite(fit.params.Q).all()

@@ -14,7 +14,6 @@ import pandas as pd
 import xarray as xr
 
 from marss.analysis.cautions import cautions
-from marss.analysis.covariate_start import uncentred
 from marss.analysis.lag_order import penalty
 from marss.analysis.stability import METRICS, stability_arrays
 from marss.data.sites import Site
@@ -76,7 +75,7 @@ class Fitter:
             problem = self._problem_for(site)
             solution = maximise(problem, self._options)
             results = self._results(problem, solution, site.rows)
-            notes = cautions(problem, solution) + uncentred(problem)
+            notes = cautions(problem, solution)
         except (DataError, ModelError) as error:
             return row, str(error), ""
         except (ArithmeticError, ValueError) as error:  # LAPACK's are ValueErrors

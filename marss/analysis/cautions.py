@@ -19,6 +19,7 @@ _VARIANCES = {
 _ON_BOUNDARY = "The maximum is on a boundary, where standard errors do not hold."
 _FIX_R = "If you know R from replicate counts, fix it."
 _WILD_B = "B and the stability metrics may be far off; priors (fit.posterior) can help."
+_FAR = 2.0  # standard deviations between a covariate's mean and zero
 _FEW = 3  # observations for each parameter
 _NEARLY_UNSTABLE = 0.999
 
@@ -39,6 +40,7 @@ def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
         *_instability(problem, solution),
         *_unbounded_start(problem),
         *_rivals(solution),
+        *_uncentred(problem),
     )
 
 
@@ -129,6 +131,26 @@ def _unbounded_start(problem: Problem) -> Iterator[str]:
             "With x0 estimated, V0 zero and tinitx=1, the likelihood is unbounded as R falls to "
             "zero, so this is at best a local maximum. Use tinitx=0, or fix R."
         )
+
+
+def _uncentred(problem: Problem) -> tuple[str, ...]:
+    """A warning for covariates in c that are far from zero, where a stationary start puts them.
+
+    The fit then explains the leap from zero to their first values, which can move C by many
+    standard errors however long the series is.
+    """
+    model, c = problem.model, problem.c
+    if not (model.stationary and c.size):
+        return ()
+    acting = model.matrices["C"].nonzero.any(axis=(0, 1))
+    far = np.flatnonzero(acting & (np.abs(c.mean(axis=0)) > _FAR * c.std(axis=0)))
+    if not len(far):
+        return ()
+    return (
+        f"These covariates are far from zero: {listed((model.covariates[k] for k in far), 6)}. A "
+        "stationary start takes them to have been zero before the first step, which can bias C "
+        'and B badly. Centre them, with marss.prepare(c, log=False, center="mean").',
+    )
 
 
 def _rivals(solution: Solution) -> Iterator[str]:

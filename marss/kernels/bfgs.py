@@ -167,7 +167,7 @@ def _line_search(s: System, q: Bfgs, level: int) -> bool:
         else:
             high = length
             length *= max(0.2, 0.5 * length * slope / (length * slope - gain))
-    add(phi, base, low, d, size)
+    add(phi, base, low, d if low > 0.0 else base, size)  # a direction that failed may be NaN
     _evaluate(s, q, MOMENTS)
     return low > 0.0
 

@@ -19,11 +19,14 @@ from numba.extending import intrinsic, register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CONFIG: Any = numba.config
-# "contract" only fuses a multiply with an add. The other fastmath flags would let the compiler
-# assume that nothing is NaN or infinite, and the kernels test for both.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
-# Kernels work in memory that Python allocated, so they need no reference counts.
-_INNER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_rewrites": True}
+_OPTIONS: dict[str, Any] = {
+    # "contract" only fuses a multiply with an add. The other flags would let the compiler assume
+    # that nothing is NaN or infinite, and the kernels test for both.
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "_nrt": False,  # kernels work in memory that Python allocated: no reference counts
+    "no_rewrites": True,
+}
 
 
 def _cache_folder() -> str | None:
@@ -79,23 +82,14 @@ class _Compiling(event.Listener):
 event.register("numba:compile", _Compiling())
 
 
-def _cached(function: Function, options: dict[str, Any]) -> Function:
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls: cached, releasing the GIL, unable to allocate."""
     theirs = _CONFIG.CACHE_DIR
     _CONFIG.CACHE_DIR = _CACHE or theirs  # read once, when the function is decorated
     try:
-        return numba.njit(cache=_CACHE is not None, nogil=True, **options)(function)
+        return numba.njit(cache=_CACHE is not None, nogil=True, **_OPTIONS)(function)
     finally:
         _CONFIG.CACHE_DIR = theirs
-
-
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls: cached, releasing the GIL, unable to allocate."""
-    return _cached(function, _INNER)
-
-
-def allocating_kernel(function: Function) -> Function:
-    """Compile a function that Python calls and that makes arrays of its own."""
-    return _cached(function, _OPTIONS)
 
 
 class _Routine(CPUDispatcher):
@@ -121,7 +115,9 @@ class _Routine(CPUDispatcher):
 def routine(function: Function, *, inlined: bool = False) -> Function:
     """Compile a function that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": inlined}
-    return cast(Function, _Routine(function, targetoptions={"nopython": True, **_INNER, **options}))
+    return cast(
+        Function, _Routine(function, targetoptions={"nopython": True, **_OPTIONS, **options})
+    )
 
 
 def inline(function: Function) -> Function:
@@ -136,4 +132,4 @@ def instruction(function: Callable[..., Any]) -> Any:
 
 def also_in_kernels(function: Function) -> Function:
     """Leave a function as plain Python, and let kernels call it too."""
-    return register_jitable(**_INNER)(function)
+    return register_jitable(**_OPTIONS)(function)

@@ -24,6 +24,7 @@ def as_matrices(params: Any, what: str) -> dict[str, Any]:
             f"{what} must map letters to matrices, as fit.params or {{'B': ..., 'Q': ...}} do; "
             f"it is a {type(params).__name__}."
         )
+    params = {key: params[key] for key in params if key != "Q_ml"}  # least squares' second Q
     for key in params:
         if key not in DIMS:
             hint = suggestion(str(key), DIMS)
