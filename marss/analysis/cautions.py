@@ -51,6 +51,11 @@ def _convergence(solution: Solution) -> Iterator[str]:
             "because the model can reproduce some observations exactly. Do not use these "
             "estimates. Look for series that copy each other, estimate fewer parameters, or fix R."
         )
+    elif np.isnan(solution.gap):
+        yield (
+            "The fit did not converge: its numbers overflowed, as they do when B is far from "
+            "stable across gaps. Do not use these estimates or the likelihood. Check B."
+        )
     elif not solution.converged:
         advice = "Raise max_iter; if that does not help, fix R or more cells of B."
         if solution.method == "em":

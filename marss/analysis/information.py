@@ -103,7 +103,12 @@ def covariance(problem: Problem, solution: Solution, kind: str = "observed") -> 
     size = problem.model.n_params
     arguments.require_room(6 * size * size, "parameters, or use fit.bootstrap() or fit.profile()")
     notes = np.full(size, "" if solution.converged else UNCONVERGED, object)
-    if solution.degenerate or not size or not np.isfinite(solution.loglik):
+    if (
+        solution.degenerate
+        or np.isnan(solution.gap)
+        or not size
+        or not np.isfinite(solution.loglik)
+    ):
         return Covariance(np.full((size, size), np.nan), np.full(size, NO_MAXIMUM, object))
     problem, shift = centre(problem)
     theta = shift(solution.theta, -1.0)
@@ -147,7 +152,8 @@ def _observed_modes(
     # The square root of a variance near zero has no slope, and an error of about √se.
     weight[squares] += 1 / rough[squares]
     unit = 1 / np.sqrt(np.where(weight > 0, weight, 1.0))
-    information, edge = _observed(Engine(problem), chart, unit, boundary)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        information, edge = _observed(Engine(problem), chart, unit, boundary)
     moving = np.flatnonzero(~chart.held & ~edge)
     values, vectors = _modes(information[np.ix_(moving, moving)], unit[moving])
     return values, J[:, moving] @ vectors, edge
@@ -177,7 +183,7 @@ def _observed(
             if reach < 10 * _STEP:
                 break
             step *= 0.1 if np.isnan(reach) else _STEP / reach
-        edge[i] = np.isnan(information[i, i])
+        edge[i] = not np.isfinite(information[i]).all()
     return (information + information.T) / 2, edge
 
 
