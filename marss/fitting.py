@@ -56,7 +56,7 @@ def fit(
         For the restarts. Without them, a fit is the same every time.
     max_iter : int, optional
         The most iterations from any one start. The default is 5,000, or for a large model as many
-        as take a few minutes.
+        as take several minutes.
     tol : float
         The fit has converged when the gradient promises less than this much more log-likelihood.
 

@@ -19,7 +19,7 @@ from marss.estimation.starts import RECIPES, Starts
 
 METHODS = ("auto", "em", "bfgs")
 MOST_ITERATIONS = 5000
-_MOST_WORK = 1.5e12  # multiply-adds from one start: a few minutes
+_MOST_WORK = 1.5e12  # multiply-adds from one start: several minutes
 SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
 _UNSETTLED = 3.0  # how much higher a climb that does not converge must be to win
 _TIE = 1e-4
