@@ -16,10 +16,10 @@ from functools import partial
 import numpy as np
 
 import marss
-from marss.analysis.intervals import INTERVALS
-from marss.analysis.parallel import repeat
-from marss.analysis.resampling import dynamics_of
-from marss.analysis.stability import stability_arrays
+from marss.analysis.dynamics.stability import stability_arrays
+from marss.analysis.uncertainty.intervals import INTERVALS
+from marss.analysis.uncertainty.resampling import dynamics_of
+from marss.parallel import repeat
 
 SEED, MISSING = 48271, 0.2
 COMMUNITIES = {  # B, the diagonal of Q, and r in R = r I

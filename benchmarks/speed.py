@@ -35,10 +35,10 @@ from numpy.testing import assert_allclose
 
 import marss
 from marss.data.table import as_table
-from marss.estimation.climber import Climber
 from marss.estimation.engine import Engine, smooth_states
+from marss.estimation.likelihood.climber import Climber
+from marss.estimation.likelihood.starts import Starts
 from marss.estimation.setup import problem_for
-from marss.estimation.starts import Starts
 from marss.kernels.system import MOMENTS
 
 ROOT = Path(__file__).resolve().parents[1]

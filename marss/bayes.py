@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from marss.analysis.arguments import count, numbers
-from marss.analysis.parallel import Streams
+from marss.arguments import count, numbers
 from marss.data.table import as_table
 from marss.errors import DataError, ModelError, warn
-from marss.estimation.distributions import (
+from marss.estimation.bayes.distributions import (
     LKJ,
     HalfNormal,
     InverseGamma,
@@ -19,12 +18,18 @@ from marss.estimation.distributions import (
     Normal,
     Shrinkage,
 )
-from marss.estimation.importance import smooth_weights
-from marss.estimation.mode import climb
-from marss.estimation.targets import Target, Var1Target, as_density, gradient_is_wrong
-from marss.estimation.variational import balanced_noise, best_start, lower_bound, maximise_bound
-from marss.posterior_results import PenalisedFit, Posterior
+from marss.estimation.bayes.importance import smooth_weights
+from marss.estimation.bayes.mode import climb
+from marss.estimation.bayes.targets import Target, Var1Target, as_density, gradient_is_wrong
+from marss.estimation.bayes.variational import (
+    balanced_noise,
+    best_start,
+    lower_bound,
+    maximise_bound,
+)
+from marss.parallel import Streams
 from marss.presentation import VariationalPresentation
+from marss.results.posterior import PenalisedFit, Posterior
 
 __all__ = [
     "LKJ",

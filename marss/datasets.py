@@ -7,9 +7,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from marss.data import examples
-from marss.data.catalogue import PUBLISHED
-from marss.data.choosing import find
+from marss.data.examples import fetching as examples
+from marss.data.examples.catalogue import PUBLISHED
+from marss.data.files.choosing import find
 
 __all__ = ["load", "names", "path", "true_parameters"]
 

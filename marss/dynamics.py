@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.analysis import arguments, causality, moments, shocks
-from marss.analysis.causality import WaldTest
-from marss.analysis.stability import instability, stability_dataset
+from marss import arguments
+from marss.analysis.dynamics import causality, moments, shocks
+from marss.analysis.dynamics.causality import WaldTest
+from marss.analysis.dynamics.stability import instability, stability_dataset
 from marss.errors import ModelError, warn
 
 

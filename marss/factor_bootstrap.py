@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from marss.analysis import arguments, rotation
-from marss.analysis.intervals import summarise
-from marss.bootstrap import Bootstrap
+from marss import arguments
+from marss.analysis.estimators import rotation
+from marss.analysis.uncertainty.intervals import summarise
+from marss.results.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
-    from marss.factors import FactorFit
+    from marss.results.factors import FactorFit
 
 
 class FactorBootstrap(Bootstrap):

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
-from marss.analysis.arguments import count, require_room
+from marss.arguments import count, require_room
 from marss.errors import ModelError, warn
 
 if TYPE_CHECKING:
-    from marss.estimation.priors import Priors
-    from marss.posterior_results import PenalisedFit, Posterior
-    from marss.results import Fit
+    from marss.estimation.bayes.priors import Priors
+    from marss.results.fit import Fit
+    from marss.results.posterior import PenalisedFit, Posterior
 
 
 class PosteriorMethods:
@@ -54,9 +54,9 @@ class PosteriorMethods:
         FitWarning
             If Pareto k shows that the draws could not be corrected.
         """
-        from marss.analysis.parallel import Streams
-        from marss.estimation.posterior import draw, find_modes
-        from marss.posterior_results import Posterior
+        from marss.estimation.bayes.sampling import draw, find_modes
+        from marss.parallel import Streams
+        from marss.results.posterior import Posterior
 
         if isinstance(seed, Mapping):
             raise ModelError("Give the priors by name: fit.posterior(priors={...}).")
@@ -85,8 +85,8 @@ class PosteriorMethods:
         -------
         marss.bayes.PenalisedFit
         """
-        from marss.estimation.posterior import find_modes
-        from marss.posterior_results import PenalisedFit
+        from marss.estimation.bayes.sampling import find_modes
+        from marss.results.posterior import PenalisedFit
 
         fit = cast("Fit", self)
         chosen = _priors(fit, priors)
@@ -97,8 +97,8 @@ class PosteriorMethods:
 
 
 def _priors(fit: Fit, stated: Any) -> Priors:
-    from marss.estimation.priors import default_priors
-    from marss.estimation.stated_priors import apply_priors
+    from marss.estimation.bayes.priors import default_priors
+    from marss.estimation.bayes.stated_priors import apply_priors
 
     if not fit.n_params:
         raise ModelError("This model estimates nothing, so it has no posterior.")

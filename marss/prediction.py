@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from marss.analysis import arguments
-from marss.analysis.states import with_interval
+from marss import arguments
+from marss.analysis.prediction.states import with_interval
 from marss.data.table import Table, to_original_units
 from marss.errors import ModelError, warn
 
 if TYPE_CHECKING:
-    from marss.analysis.cross_validation import CrossValidation
-    from marss.analysis.future import Future
+    from marss.analysis.diagnostics.cross_validation import CrossValidation
+    from marss.analysis.prediction.future import Future
     from marss.estimation.engine import Smoothed
-    from marss.estimation.maximise import Solution
+    from marss.estimation.likelihood.maximise import Solution
     from marss.estimation.problem import Problem
     from marss.model.spec import Model
-    from marss.results import Fit
+    from marss.results.fit import Fit
 
 
 class PredictionMethods:
@@ -63,7 +63,7 @@ class PredictionMethods:
             By series: `ljung_box`, `ljung_box_df`, `ljung_box_pvalue`, `jarque_bera`,
             `jarque_bera_pvalue`, and by lag `autocorrelation` and `autocorrelation_se`.
         """
-        from marss.analysis.residuals import residuals
+        from marss.analysis.diagnostics.residuals import residuals
 
         theta = self._solution.theta
         return residuals(self._problem, theta, self._smoothed, self._y, kind, lags, level)
@@ -110,7 +110,11 @@ class PredictionMethods:
         xarray.Dataset
             `estimate`, `se`, `lower` and `upper` over (time, series) or (time, state).
         """
-        from marss.analysis.forecasting import INTERVALS, estimation_variance, forecast_moments
+        from marss.analysis.prediction.forecasting import (
+            INTERVALS,
+            estimation_variance,
+            forecast_moments,
+        )
 
         target, level = (
             arguments.choice(interval, INTERVALS, "interval"),
@@ -158,11 +162,11 @@ class PredictionMethods:
             Its model has the estimates as fixed numbers, so it has states, residuals, forecasts
             and a log-likelihood for the new data, but no standard errors for those numbers.
         """
-        from marss.analysis.new_data import carried
+        from marss.analysis.prediction.new_data import carried
         from marss.estimation.engine import smooth_states
-        from marss.estimation.maximise import maximise
+        from marss.estimation.likelihood.maximise import maximise
         from marss.estimation.setup import problem_for, require_estimable
-        from marss.results import Fit
+        from marss.results.fit import Fit
 
         fitted = self._model, self._problem.model, self._solution.theta, self._smoothed, self._y
         parts = carried(*fitted, y, c, d, start, matrices)
@@ -218,8 +222,8 @@ class PredictionMethods:
         CrossValidation
             With `scores`, `predictions` and `folds`.
         """
-        from marss.analysis.cross_validation import by_cells, by_origin
-        from marss.analysis.parallel import Streams
+        from marss.analysis.diagnostics.cross_validation import by_cells, by_origin
+        from marss.parallel import Streams
 
         method = arguments.choice(method, ("cells", "rolling"), "method")
         given = {"folds": folds, "horizon": horizon, "initial": initial, "stride": stride}
@@ -272,8 +276,8 @@ class PredictionMethods:
             `x` over (draw, time, state), and `y` over (draw, time, series), in which observed
             values are kept: each draw of `y` is one data set for multiple imputation.
         """
-        from marss.analysis.draws import sample
-        from marss.analysis.parallel import Streams
+        from marss.analysis.prediction.paths import sample
+        from marss.parallel import Streams
 
         n, time, future = arguments.count(n, "n"), self._y.time, None
         if arguments.count(steps, "steps", 0):
@@ -344,8 +348,8 @@ class PredictionMethods:
             Over (time, series): `probability`, of having been below at any step from the first
             ahead to that one; its `simulation_se`; and `below`, of being below at that very step.
         """
-        from marss.analysis.extinction import Risk, target_of
-        from marss.analysis.parallel import Streams
+        from marss.analysis.prediction.extinction import Risk, target_of
+        from marss.parallel import Streams
 
         target = target_of(self._y, threshold, decline, total, logged)
         future, n = self._future(steps, c, d, matrices), arguments.count(n, "n")
@@ -364,6 +368,6 @@ class PredictionMethods:
         return None if bootstrap is None else replicates_of(bootstrap, self._solution.theta)
 
     def _future(self, steps: Any, c: Any, d: Any, matrices: Any) -> Future:
-        from marss.analysis.future import ahead_of
+        from marss.analysis.prediction.future import ahead_of
 
         return ahead_of(self._y, self._problem.model, self._solution.theta, steps, c, d, matrices)

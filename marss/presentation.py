@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from marss.accessors.fits import FitPlots, LeastSquaresPlots
-    from marss.accessors.samples import BootstrapPlots, PosteriorPlots, VariationalPlots
+    from marss.results.plotting.samples import BootstrapPlots, PosteriorPlots, VariationalPlots
+    from marss.results.plotting.series import FitPlots, LeastSquaresPlots
 
 
 class _Reported:
@@ -48,7 +48,7 @@ class _Reported:
         pathlib.Path
             The file written.
         """
-        from marss.report import write
+        from marss.results.reporting import write
 
         return write(self, path, bootstrap, seed, executor, selection, title)
 
@@ -59,7 +59,7 @@ class PresentationMethods(_Reported):
     @property
     def plot(self) -> FitPlots:
         """Figures, such as `fit.plot.states()` and `fit.plot.interactions()`."""
-        from marss.accessors.fits import FactorPlots, FitPlots
+        from marss.results.plotting.series import FactorPlots, FitPlots
 
         return FactorPlots(self) if hasattr(self, "trends") else FitPlots(self)
 
@@ -70,7 +70,7 @@ class VarPresentation(_Reported):
     @property
     def plot(self) -> LeastSquaresPlots:
         """Figures, such as `fit.plot.interactions()` and `fit.plot.forecast()`."""
-        from marss.accessors.fits import LeastSquaresPlots
+        from marss.results.plotting.series import LeastSquaresPlots
 
         return LeastSquaresPlots(self)
 
@@ -81,7 +81,7 @@ class BootstrapPresentation:
     @property
     def plot(self) -> BootstrapPlots:
         """Figures with this bootstrap's intervals, such as `boot.plot.stability()`."""
-        from marss.accessors.samples import BootstrapPlots
+        from marss.results.plotting.samples import BootstrapPlots
 
         return BootstrapPlots(self)
 
@@ -92,7 +92,7 @@ class PosteriorPresentation:
     @property
     def plot(self) -> PosteriorPlots:
         """Figures with credible intervals, such as `post.plot.densities()`."""
-        from marss.accessors.samples import PosteriorPlots
+        from marss.results.plotting.samples import PosteriorPlots
 
         return PosteriorPlots(self)
 
@@ -103,6 +103,6 @@ class VariationalPresentation:
     @property
     def plot(self) -> VariationalPlots:
         """Figures: `lower_bound()` and `densities()`."""
-        from marss.accessors.samples import VariationalPlots
+        from marss.results.plotting.samples import VariationalPlots
 
         return VariationalPlots(self)

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from marss.analysis import arguments
-from marss.analysis.cautions import listed
+from marss import arguments
+from marss.analysis.estimators.cautions import listed
 from marss.errors import ModelError, warn
 
 if TYPE_CHECKING:
-    from marss.analysis.information import Covariance
-    from marss.analysis.intervals import Draws, Matrices
-    from marss.bootstrap import Bootstrap
+    from marss.analysis.uncertainty.information import Covariance
+    from marss.analysis.uncertainty.intervals import Draws, Matrices
     from marss.dynamics import Dynamics
-    from marss.estimation.maximise import Solution
+    from marss.estimation.likelihood.maximise import Solution
     from marss.estimation.problem import Problem
+    from marss.results.bootstrap import Bootstrap
 
 
 class UncertaintyMethods:
@@ -52,7 +52,7 @@ class UncertaintyMethods:
             for its error and limits. "near zero" marks a variance smaller than its error, and
             "not converged" every parameter of such a fit.
         """
-        from marss.analysis.information import KINDS
+        from marss.analysis.uncertainty.information import KINDS
 
         kind = arguments.choice(information, KINDS, "information")
         table = self._coef(kind, arguments.probability(level))
@@ -86,8 +86,8 @@ class UncertaintyMethods:
             `estimate`, `lower`, `upper` and `note`. A limit that the data do not set is infinite,
             and one that could not be found is NaN.
         """
-        from marss.analysis.parallel import repeat
-        from marss.analysis.profile import SAME_MAXIMUM, Limits, profile_limits
+        from marss.analysis.uncertainty.profile import SAME_MAXIMUM, Limits, profile_limits
+        from marss.parallel import repeat
 
         names = self._problem.model.names
         chosen = _positions(parameters, names)
@@ -130,7 +130,7 @@ class UncertaintyMethods:
             Intervals for the parameters, Ω, the stability metrics and impulse responses; their
             bias; and AICb.
         """
-        from marss.bootstrap import Bootstrap
+        from marss.results.bootstrap import Bootstrap
 
         result = Bootstrap(*self._bootstrap_parts(n, seed, executor, method), method=method.lower())
         for message in result.warnings:
@@ -140,7 +140,7 @@ class UncertaintyMethods:
     def _bootstrap_parts(
         self, n: int, seed: Any, executor: Any, method: str
     ) -> tuple[Draws, Dynamics | str, Matrices]:
-        from marss.analysis.resampling import dynamics_of, replicate
+        from marss.analysis.uncertainty.resampling import dynamics_of, replicate
 
         draws = replicate(self._problem, self._solution, n, seed, executor, method)
         matrices = partial(dynamics_of, self._problem.model)
@@ -154,7 +154,7 @@ class UncertaintyMethods:
         return {}
 
     def _inverse_information(self, kind: str) -> Covariance:
-        from marss.analysis.information import covariance
+        from marss.analysis.uncertainty.information import covariance
 
         if kind not in self._covariances:
             self._covariances[kind] = covariance(self._problem, self._solution, kind)
@@ -166,7 +166,7 @@ class UncertaintyMethods:
 
     def _coef(self, kind: str = "observed", level: float = 0.95) -> pd.DataFrame:
         """`coef`, silently."""
-        from marss.analysis.information import NEAR_ZERO, variance_floors, wald_limits
+        from marss.analysis.uncertainty.information import NEAR_ZERO, variance_floors, wald_limits
 
         model, estimate = self._problem.model, self._solution.theta.copy()
         matrix, notes = self._inverse_information(kind)
@@ -179,7 +179,12 @@ class UncertaintyMethods:
 
 def missing_errors(table: pd.DataFrame, kind: str = "observed") -> list[str]:
     """Sentences on the rows of `coef` whose errors are missing or cannot be trusted."""
-    from marss.analysis.information import BOUNDARY, NO_MAXIMUM, UNCONVERGED, UNIDENTIFIED
+    from marss.analysis.uncertainty.information import (
+        BOUNDARY,
+        NO_MAXIMUM,
+        UNCONVERGED,
+        UNIDENTIFIED,
+    )
 
     held = " The other intervals take that as known, so may be too narrow; fit.profile() does not."
     sentences = {

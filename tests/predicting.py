@@ -6,7 +6,7 @@ import pytest
 
 import marss
 from marss.data.table import Table, as_covariates, as_table
-from marss.estimation.maximise import Solution, maximise
+from marss.estimation.likelihood.maximise import Solution, maximise
 from marss.estimation.setup import problem_for
 
 

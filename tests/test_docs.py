@@ -38,4 +38,4 @@ def test_links_lead_to_files(page):
 
 def test_the_api_page_has_every_public_name():
     documented = re.findall(r"^::: marss\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert set(documented) == {*marss.__all__, "accessors"}
+    assert set(documented) == {*marss.__all__, "results"}

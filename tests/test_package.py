@@ -12,7 +12,7 @@ import marss
 from marss.kernels import jit
 
 PACKAGE = Path(marss.__file__).parent
-LAYERS = ["errors", "kernels", "model", "data", "estimation", "analysis", "plots"]
+LAYERS = ["errors", "arguments", "parallel", "kernels", "model", "data", "estimation"]
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])

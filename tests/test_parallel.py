@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from marss.analysis import parallel
-from marss.analysis.parallel import Streams, repeat
+from marss import parallel
 from marss.errors import ModelError
+from marss.parallel import Streams, repeat
 
 
 def draw(streams, index):
@@ -114,7 +114,7 @@ def test_the_bar_shows_only_on_long_work_that_is_watched(monkeypatch, place):
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_ctrl_c_ends_the_process():
     script = (
-        "import signal, time; from marss.analysis.parallel import repeat\n"
+        "import signal, time; from marss.parallel import repeat\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "for _ in repeat(time.sleep, [0.01] * 10**6, executor=2): print(flush=True)"
     )

@@ -9,15 +9,17 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
-from marss.analysis import arguments, credible, moments
-from marss.analysis.intervals import summarise
+from marss import arguments
+from marss.analysis.dynamics import moments
 from marss.analysis.replicates import replicates_of
-from marss.bootstrap import Bootstrap
+from marss.analysis.uncertainty import credible
+from marss.analysis.uncertainty.intervals import summarise
+from marss.analysis.uncertainty.quick import has_errors
 from marss.dynamics import Dynamics
 from marss.errors import ModelError, warn
-from marss.posterior_results import Posterior
-from marss.quick_bootstrap import has_errors
-from marss.var import VarFit
+from marss.results.bootstrap import Bootstrap
+from marss.results.posterior import Posterior
+from marss.results.var import VarFit
 
 _MOST_IN_A_CLOUD = 6000  # eigenvalues
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from marss.analysis.parallel import repeat
 from marss.errors import ModelError, warn
+from marss.parallel import repeat
 
 
 def replicates_of(bootstrap: Any, theta: np.ndarray) -> np.ndarray:

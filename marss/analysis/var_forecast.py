@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from marss.analysis import moments
+from marss.analysis.dynamics import moments
 from marss.estimation.least_squares import usable_rows
 
 

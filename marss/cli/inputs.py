@@ -10,12 +10,12 @@ from typing import Any
 import xarray as xr
 
 from marss.cli.wording import as_flags
-from marss.data.choosing import find, matches, some
-from marss.data.covariates import covariates
-from marss.data.formats import read_bytes
-from marss.data.preparing import prepare
-from marss.data.reading import read
+from marss.data.files.choosing import find, matches, some
+from marss.data.files.formats import read_bytes
+from marss.data.files.reading import read
 from marss.data.table import add_notes
+from marss.data.transforms.covariates import covariates
+from marss.data.transforms.preparing import prepare
 from marss.errors import DataError, DataWarning, ModelError, warn
 
 _CONVENTIONS = ("freq", "end", "missing", "below", "duplicates", "dayfirst")

@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from marss import __version__
-from marss.analysis.stability import METRICS
-from marss.data.grid import show
-from marss.data.writing import write_atomically, write_csv
+from marss.analysis.dynamics.stability import METRICS
+from marss.data.files.writing import write_atomically, write_csv
+from marss.data.time.grid import show
 from marss.errors import DataError
 
 _CRITERIA = ("loglik", "n_params", "n_obs", "aic", "aicc", "bic")

@@ -33,7 +33,7 @@ def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
     if args.out:
         output.write_tables(results, Path(args.out), sources)
     if args.save:
-        from marss.storage import save
+        from marss.results.storage import save
 
         save(fit, args.save)
     if args.report:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.grid import counted, extend, regular_grid, show
-from marss.data.transform import undo
+from marss.data.time.grid import counted, extend, regular_grid, show
+from marss.data.transforms.record import undo
 from marss.data.unpacking import Unpacked, unpack
 from marss.errors import DataError, DataWarning, warn
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.grid import show
-from marss.data.headings import choose_time, role, time_columns
-from marss.data.times import clean_index, parse_times
+from marss.data.time.grid import show
+from marss.data.time.headings import choose_time, role, time_columns
+from marss.data.time.parsing import clean_index, parse_times
 from marss.errors import DataError
 
 

@@ -1,0 +1,1 @@
+"""Whether the model suits the data: residuals and cross-validation."""

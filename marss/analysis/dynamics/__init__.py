@@ -1,0 +1,1 @@
+"""All that follows from B and Q: Ω, stability, shocks and causality."""

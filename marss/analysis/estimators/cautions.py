@@ -1,0 +1,177 @@
+"""What a user must know before trusting a fit, in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from marss.analysis.dynamics.stability import instability
+from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Solution
+from marss.estimation.problem import Problem
+from marss.model.stable import spectral_radius
+
+_VARIANCES = {
+    "Q": ("process", "the fit sees no chance in the dynamics there"),
+    "R": ("observation", "the data do not tell observation error from process noise"),
+    "V0": ("initial", "the data give no sign of spread in the start"),
+}
+_ON_BOUNDARY = "The maximum is on a boundary, where standard errors do not hold."
+_FIX_R = "If you know R from replicate counts, fix it."
+_WILD_B = "B and the stability metrics may be far off; priors (fit.posterior) can help."
+_FAR = 2.0  # standard deviations between a covariate's mean and zero
+_FEW = 3  # observations for each parameter
+_NEARLY_UNSTABLE = 0.999
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """'a, b and 3 more'."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
+    """Every warning about a fit, the gravest first."""
+    return (
+        *_convergence(solution),
+        *_too_few(problem),
+        *_identification(problem, solution),
+        *_boundaries(problem, solution),
+        *_instability(problem, solution),
+        *_unbounded_start(problem),
+        *_rivals(solution),
+        *_uncentred(problem),
+    )
+
+
+def _convergence(solution: Solution) -> Iterator[str]:
+    if solution.degenerate:
+        yield (
+            "The fit did not converge: a variance went to zero and the likelihood is unbounded, "
+            "because the model can reproduce some observations exactly. Do not use these "
+            "estimates. Look for series that copy each other, estimate fewer parameters, or fix R."
+        )
+    elif np.isnan(solution.gap):
+        yield (
+            "The fit did not converge: its numbers overflowed, as they do when B is far from "
+            "stable across gaps. Do not use these estimates or the likelihood. Check B."
+        )
+    elif not solution.converged:
+        advice = "Raise max_iter; if that does not help, fix R or more cells of B."
+        if solution.method == "em":
+            advice = 'Plain EM is slow near a maximum: use method="auto", or raise max_iter.'
+        yield (
+            f"The fit did not converge: after {len(solution.history) - 1} iterations the gradient "
+            f"is not zero, so these are not the maximum-likelihood estimates. {advice}"
+        )
+
+
+def _too_few(problem: Problem) -> Iterator[str]:
+    count, size = np.count_nonzero(~np.isnan(problem.y)), problem.model.n_params
+    if count < _FEW * size:
+        yield (
+            f"The data are too few for this model: {count} observations for {size} parameters. "
+            "The estimates, their intervals and AICc are unreliable. Use fewer series, or fix "
+            "more cells (of B especially)."
+        )
+
+
+def _identification(problem: Problem, solution: Solution) -> Iterator[str]:
+    if solution.unidentified is not None and solution.unidentified.any():
+        names = [problem.model.names[i] for i in np.flatnonzero(solution.unidentified)]
+        yield (
+            f"These parameters are not identified: {listed(names, 30)}. Other values of them fit "
+            "the data exactly as well, so theirs mean nothing. Fix some of them, or share them."
+        )
+
+
+def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
+    if not solution.boundary.any():
+        return
+    model = problem.model
+    for letter, (kind, meaning) in _VARIANCES.items():
+        M, labels = model.matrices[letter], np.array(model.labels(letter))
+        entries = solution.boundary[model.slices[letter]][M.param]
+        rows = np.unique(M.row[entries])
+        joint = np.isin(rows, M.row[entries & (M.row != M.col)])
+        advice = _FIX_R if model.matrices["R"].names else "Try sharing variances."
+        if letter == "Q" and model.matrices["B"].names:
+            advice = f"{_WILD_B} {advice}"
+        if not joint.all():
+            yield (
+                f"The {kind} variance ({letter}) of {listed(labels[rows[~joint]], 6)} went to "
+                f"zero: {meaning}. {_ON_BOUNDARY} {advice}"
+            )
+        if joint.any():
+            yield (
+                f"The {kind} covariance ({letter}) of {listed(labels[rows[joint]], 6)} is "
+                "singular: the variance of some combination of them went to zero. "
+                f"{_ON_BOUNDARY} Try a simpler {letter}."
+            )
+
+
+def _instability(problem: Problem, solution: Solution) -> Iterator[str]:
+    B = problem.model.matrices["B"]
+    if not B.names:  # a random walk that the user asked for is no surprise
+        return
+    values = B.at(solution.theta[problem.model.slices["B"]])
+    rate = max(spectral_radius(values[t]) for t in (set(B.regime) if B.varies else [0]))
+    if rate >= 1 - 1e-12:
+        yield instability(rate)
+    elif rate > _NEARLY_UNSTABLE:
+        start = ' A stationary start keeps it below 1: x0="unequal" would not.'
+        yield (
+            f"B is barely stable: its largest eigenvalue has modulus {rate:.6f}, so Ω and the "
+            "return time mean little. The series may trend, wander or cycle without fading."
+            + start
+            * problem.model.stationary
+        )
+
+
+def _unbounded_start(problem: Problem) -> Iterator[str]:
+    M = problem.model.matrices
+    exact = problem.model.tinitx == 1 and M["x0"].names and not M["V0"].nonzero.any()
+    if exact and M["R"].names:
+        yield (
+            "With x0 estimated, V0 zero and tinitx=1, the likelihood is unbounded as R falls to "
+            "zero, so this is at best a local maximum. Use tinitx=0, or fix R."
+        )
+
+
+def _uncentred(problem: Problem) -> tuple[str, ...]:
+    """A warning for covariates in c that are far from zero, where a stationary start puts them.
+
+    The fit then explains the leap from zero to their first values, which can move C by many
+    standard errors however long the series is.
+    """
+    model, c = problem.model, problem.c
+    if not (model.stationary and c.size):
+        return ()
+    acting = model.matrices["C"].nonzero.any(axis=(0, 1))
+    far = np.flatnonzero(acting & (np.abs(c.mean(axis=0)) > _FAR * c.std(axis=0)))
+    if not len(far):
+        return ()
+    return (
+        f"These covariates are far from zero: {listed((model.covariates[k] for k in far), 6)}. A "
+        "stationary start takes them to have been zero before the first step, which can bias C "
+        'and B badly. Centre them, with marss.prepare(c, log=False, center="mean").',
+    )
+
+
+def _rivals(solution: Solution) -> Iterator[str]:
+    """Other starts matter when they ended close enough to be plausible, or higher."""
+    below = solution.loglik - solution.maxima
+    close = below[(below > SAME_MAXIMUM) & (below < 2.0)]
+    if not solution.converged or solution.method == "em":
+        return
+    if below.min() < -SAME_MAXIMUM:
+        yield (
+            f"This is a local maximum: another start climbed {-below.min():.2f} higher but found "
+            "no maximum there, as when an interaction grows without limit or a variance vanishes. "
+            "The data barely support this model: fix R, or more cells of B."
+        )
+    elif len(close):
+        yield (
+            f"The likelihood has several maxima: another start ended only {close.min():.2f} lower, "
+            "with different estimates. These are the best that were found; restarts=20 looks wider."
+        )

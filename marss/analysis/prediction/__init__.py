@@ -1,0 +1,1 @@
+"""States, gaps and the future, given the data."""

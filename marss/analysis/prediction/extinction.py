@@ -1,0 +1,166 @@
+"""Quasi-extinction: the chance that true abundance is below a threshold at some step ahead.
+
+Paths start from the distribution of the last state and carry process error only, since an error
+of observation does not harm a population.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss import arguments
+from marss.analysis.prediction.disturbances import Steps
+from marss.analysis.prediction.future import Future
+from marss.analysis.prediction.paths import Projector, last_states
+from marss.analysis.replicates import at_each
+from marss.data.table import Table, to_original_units
+from marss.errors import ModelError, warn
+from marss.estimation.engine import smooth_states
+from marss.estimation.problem import Problem
+from marss.parallel import Streams
+
+_BATCH = 500_000  # numbers in one batch of paths
+_DIMS = ("time", "series")
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is watched, in which units, and how low it must fall."""
+
+    y: Table
+    columns: np.ndarray  # the series watched, or summed
+    total: bool
+    exponentiate: bool  # whether original units are themselves logs
+    threshold: np.ndarray | None  # one for each result; None with a decline
+    decline: float | None
+
+    @property
+    def names(self) -> list[str]:
+        return ["total"] if self.total else [self.y.names[i] for i in self.columns]
+
+    def abundance(self, paths: np.ndarray, time: pd.Index) -> np.ndarray:
+        """(time, path, result) from paths (time, path, series) on the scale of y."""
+        paths = paths[..., self.columns]
+        if "transform" in self.y.attrs:
+            coords = {"time": time.rename("time"), "series": np.array(self.y.names)[self.columns]}
+            labelled = xr.Dataset({"estimate": (("time", "draw", "series"), paths)}, coords)
+            paths = to_original_units(self.y, labelled)["estimate"].to_numpy()
+        with np.errstate(over="ignore"):
+            paths = np.exp(paths) if self.exponentiate else paths
+            return paths.sum(axis=-1, keepdims=True) if self.total else paths
+
+
+def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -> Target:
+    """Check the arguments of `Fit.quasi_extinction` that say what is watched."""
+    if (threshold is None) == (decline is None):
+        raise ModelError(
+            "Give one of threshold (an abundance, in the original units) and decline (a "
+            "fraction lost, such as 0.9)."
+        )
+    if logged not in (None, True, False):
+        raise ModelError(f"logged must be True or False, not {logged!r}.")
+    prepared = _was_logged(y)
+    flag = isinstance(total, bool | np.bool_)
+    columns = np.arange(len(y.names)) if flag else arguments.positions(total, y.names, "total")
+    summed = bool(total) if flag else True
+    if logged is None and not prepared and (summed or decline is not None):
+        raise ModelError(
+            f"A {'total' if summed else 'decline'} is of abundances, and marss.prepare did not log "
+            "these series. Give logged=True if they are natural logs, or logged=False if not."
+        )
+    exponentiate = bool(logged) and not prepared
+    if decline is not None:
+        fraction = arguments.probability(decline, "decline")
+        return Target(y, columns, summed, exponentiate, None, fraction)
+    if isinstance(threshold, xr.DataArray):
+        threshold = threshold.to_series() if threshold.ndim else threshold.item()
+    if isinstance(threshold, Mapping | pd.Series) and not summed:
+        columns = arguments.positions(list(threshold.keys()), y.names, "threshold")
+        threshold = [value for _, value in threshold.items()]
+    elif not isinstance(threshold, Real) or isinstance(threshold, bool):
+        wanted = "one number" if summed else "a number, or a mapping from series to numbers"
+        raise ModelError(f"threshold must be {wanted}; got {threshold!r}.")
+    limits = arguments.numbers(threshold, "threshold") + np.zeros(1 if summed else len(columns))
+    if (prepared or exponentiate) and (limits <= 0).any():
+        raise ModelError(
+            f"threshold is an abundance in the original units, not its log, so it must be above "
+            f"zero; got {limits.min():g}."
+        )
+    return Target(y, columns, summed, exponentiate, limits, None)
+
+
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """The probabilities of one target over some steps ahead, at any θ."""
+
+    problem: Problem
+    future: Future
+    target: Target
+    streams: Streams
+
+    def at(self, theta: np.ndarray, n: int) -> xr.Dataset:
+        """The result of `Fit.quasi_extinction`, from n paths."""
+        target = self.target
+        fallen, below = self._shares(theta, n, self.streams[0])
+        if low := [name for name, share in zip(target.names, below[0], strict=True) if share > 0.5]:
+            warn(_already_low(target, low))
+        probability = fallen[1:]
+        result = xr.Dataset(
+            {
+                "probability": (_DIMS, probability),
+                "simulation_se": (_DIMS, np.sqrt(probability * (1 - probability) / n)),
+                "below": (_DIMS, below[1:]),
+            },
+            {"time": self.future.time.rename("time"), "series": target.names},
+            {"paths": n},
+        )
+        if target.threshold is None:
+            return result.assign_attrs(decline=target.decline)
+        return result.assign_coords(threshold=("series", target.threshold))
+
+    def limits(self, thetas: np.ndarray, n: int, level: float) -> dict[str, Any]:
+        """Percentiles of the probability over replicates of θ."""
+        each = at_each(lambda i, theta: self._shares(theta, n, self.streams[i + 1])[0, 1:], thetas)
+        lower, upper = np.quantile(list(each), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return {"lower": (_DIMS, lower), "upper": (_DIMS, upper)}
+
+    def _shares(self, theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        """The shares of paths that have fallen, and that are low: (2, now and ahead, result)."""
+        problem, target, model = self.problem, self.target, self.problem.model
+        smoothed, projector = smooth_states(problem, theta), Projector(self.future.steps(theta))
+        past = Steps.of({k: model.value(k, theta) for k in model.matrices}, problem.c, problem.d)
+        time = target.y.time[-1:].append(self.future.time)
+        size = max(1, _BATCH // (len(time) * (problem.layout.m + problem.layout.n)))
+        counts = np.zeros((2, len(time), len(target.names)))
+        for start in range(0, n, size):
+            x = last_states(smoothed, min(size, n - start), rng)
+            paths = np.concatenate(
+                [[x @ past.Z[-1].T + past.level[-1]], projector.paths(x, rng)[1]]
+            )
+            abundance = target.abundance(paths, time)
+            kept = None if target.decline is None else (1 - target.decline) * abundance[0]
+            below = abundance < (target.threshold if kept is None else kept)
+            counts[0, 1:] += np.logical_or.accumulate(below[1:]).sum(axis=1)
+            counts[1] += below.sum(axis=1)
+        return counts / n
+
+
+def _already_low(target: Target, names: list[str]) -> str:
+    text = f"Probably below the threshold already, at the last step: {', '.join(map(repr, names))}."
+    if target.threshold is None:
+        return f"{text} A decline has no meaning for values below zero."
+    if target.exponentiate or _was_logged(target.y):
+        return f"{text} The threshold is in the original units, before logs."
+    return f"{text} If the series are natural logs and the threshold is a count, give logged=True."
+
+
+def _was_logged(y: Table) -> bool:
+    return any(done["log"] for done in json.loads(y.attrs.get("transform", "[]")))

@@ -1,0 +1,149 @@
+"""A fitted model on other steps than its own: their covariates, and the matrices that change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marss import arguments
+from marss.analysis.prediction.disturbances import Steps
+from marss.data.table import Table, as_covariates, future_times
+from marss.data.time.grid import counted, show
+from marss.errors import DataError, ModelError
+from marss.model.build import build
+from marss.model.compiled import Compiled
+from marss.model.given import DIMS, plain, shape_of, suggestion
+from marss.model.lags import companion
+from marss.model.linear import Linear
+
+LETTERS = ("B", "U", "C", "Q", "Z", "A", "D", "R")
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    """Other steps, with what the model needs at them. It holds at any θ, and it pickles."""
+
+    model: Compiled
+    time: pd.Index
+    c: np.ndarray
+    d: np.ndarray
+    matrices: dict[str, Linear | None]  # in place of the model's; None holds its last value
+
+    def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The matrices at these steps, shaped as `Compiled.value` shapes them."""
+        values = {letter: self.model.value(letter, theta) for letter in LETTERS}
+        for letter, M in self.matrices.items():
+            if M is not None:
+                value = M.at(theta[self.model.slices[letter]])
+                value = value[..., 0] if len(DIMS[letter]) == 1 else value
+                values[letter] = value if M.varies else value[0]
+            elif self.model.matrices[letter].varies:
+                values[letter] = values[letter][-1]
+        return values
+
+    def steps(self, theta: np.ndarray) -> Steps:
+        """The equations at these steps."""
+        return Steps.of(self.values(theta), self.c, self.d)
+
+
+def ahead_of(
+    y: Table, model: Compiled, theta: np.ndarray, steps: Any, c: Any, d: Any, matrices: Any
+) -> Future:
+    """The steps that follow the data."""
+    steps = arguments.count(steps, "steps")
+    arguments.require_room(16 * steps * (len(y.names) + len(model.states)), "steps")
+    blank = Table(np.empty((steps, 0)), future_times(y, steps), (), {"step": y.step})
+    return future_at(blank, model, theta, c, d, matrices)
+
+
+def future_at(
+    table: Table, model: Compiled, theta: np.ndarray, c: Any, d: Any, matrices: Any
+) -> Future:
+    """Check the covariates and matrices that the user gave for the steps of `table`."""
+    span = f"the {counted(len(table.time), 'step')} from {show(table.time[0])}"
+    given = {} if matrices is None else matrices
+    if not isinstance(given, Mapping):
+        raise ModelError('matrices must map letters to values, as {"Z": ...} does.')
+    for letter in given:
+        if letter not in LETTERS:
+            hint = suggestion(str(letter), LETTERS)
+            raise ModelError(f"matrices has {letter!r}, not one of {', '.join(LETTERS)}.{hint}")
+    for letter in LETTERS:
+        if model.matrices[letter].varies and letter not in given:
+            raise ModelError(
+                f"{letter} changes with time, so give it for {span}: "
+                f'matrices={{"{letter}": ...}}, written as in the model, or "last" to hold it.'
+            )
+    future = Future(
+        model,
+        table.time,
+        _covariates(c, table, model.covariates, "c", span),
+        _covariates(d, table, model.d_covariates, "d", span),
+        {str(k): _matrix(model, str(k), value, table.time) for k, value in given.items()},
+    )
+    values = future.values(theta)
+    for letter in sorted({"Q", "R"} & set(given)):
+        for S in values[letter].reshape(-1, *values[letter].shape[-2:]):
+            arguments.require_covariance(S, model.labels(letter), f"The {letter} in matrices")
+    return future
+
+
+def columns_for(names: Sequence[str], given: Table, what: str) -> np.ndarray:
+    """The columns that the fit used: by name, or by position if either side has no names."""
+    if set(names) <= set(given.names):
+        return given.values[:, [given.names.index(name) for name in names]]
+    unnamed = tuple(f"{what}{k + 1}" for k in range(len(names)))
+    if len(given.names) != len(names) or unnamed not in (tuple(names), given.names):
+        raise DataError(
+            f"{what} has {list(given.names)}, but the fit used {list(names)}. Give each of those."
+        )
+    return given.values
+
+
+def _covariates(data: Any, table: Table, names: Sequence[str], what: str, span: str) -> np.ndarray:
+    if not names:
+        if data is not None:
+            raise ModelError(f"This fit has no covariates {what}, so leave {what} out.")
+        return np.zeros((len(table.time), 0))
+    if data is None:
+        raise DataError(f"Give {what}: the values of {list(names)} for {span}.")
+    try:
+        given = as_covariates(data, table, what)
+    except DataError as error:
+        raise DataError(f"{what} is needed for {span}. {error}") from None
+    assert given is not None
+    return columns_for(names, given, what)
+
+
+def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear | None:
+    """A matrix in the model's language, whose names are the fit's own parameters."""
+    if isinstance(value, str) and value == "last":
+        return None
+    own, dims = model.matrices[letter], DIMS[letter]
+    if not own.fixed.size:
+        raise ModelError(f"matrices has {letter}, but this fit has no covariates {letter.lower()}.")
+    labels = {"series": model.series, "series_2": model.series}
+    labels |= {"covariate": model.covariates, "d_covariate": model.d_covariates}
+    rows, cols = [*(labels.get(dim, model.states) for dim in dims), ("",)][:2]
+    try:
+        value = plain(letter, value)
+        if letter == "B" and model.lags > 1:
+            M = companion(value, model.states, model.lags)
+        else:
+            if len(rows) == len(cols) == 1 and shape_of(value) == (len(time),):
+                value = [[[cell]] for cell in value]
+            M = build(letter, value, rows, cols, time)
+    except ModelError as error:
+        raise ModelError(f"In matrices, for {counted(len(time), 'step')}: {error}") from None
+    for name in M.names:
+        if name not in own.names:
+            raise ModelError(
+                f"The {letter} in matrices has {name!r}, which the fit did not estimate. Use "
+                f"numbers{', or ' if own.names else ''}{', '.join(map(repr, own.names[:12]))}."
+            )
+    index = np.array([own.names.index(name) for name in M.names], np.int64)
+    return replace(M, param=index[M.param], names=own.names).padded(*own.fixed.shape[1:])

@@ -1,0 +1,96 @@
+"""Whole paths of the states and of the missing values, drawn together given the data.
+
+The simulation smoother of Durbin and Koopman (2002): draw errors from the model, smooth them, and
+add what the smoother missed to the smoothed estimates of the real data.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from marss.analysis.dynamics.moments import transpose
+from marss.analysis.prediction.disturbances import Disturbances, Steps, roots, spread_of, times
+from marss.analysis.prediction.forecasting import require_finite
+from marss.analysis.prediction.future import Future
+from marss.analysis.replicates import at_each
+from marss.estimation.engine import Smoothed, smooth_states
+from marss.estimation.problem import Problem
+from marss.parallel import Streams, repeat
+
+
+class Projector:
+    """Carries many states forward through the steps ahead."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps, self.Q_root = steps, roots(steps.Q)
+
+    def paths(self, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """From states (k, m): the states (steps, k, m) and Z x + A + D d (steps, k, n)."""
+        steps = self.steps
+        paths = rng.standard_normal((len(steps.B), *x.shape)) @ transpose(self.Q_root)
+        paths += steps.drift[:, None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for B, now in zip(steps.B, paths, strict=True):
+                now += x @ B.T
+                x = now
+        require_finite(x)
+        return paths, paths @ transpose(steps.Z) + steps.level[:, None]
+
+
+def last_states(smoothed: Smoothed, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws (count, m) of the state at the last step, given the data."""
+    root = spread_of(smoothed.filtered_cov[-1], smoothed.predicted_cov[-1])
+    return smoothed.filtered[-1] + rng.standard_normal((count, len(root))) @ root.T
+
+
+class Sampler:
+    """``sampler(i)`` is draw i: the states and the observations, with any steps ahead."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: np.ndarray,
+        smoothed: Smoothed,
+        ahead: Steps | None,
+        streams: Streams,
+    ) -> None:
+        self._filter = filter_ = Disturbances(problem, theta, smoothed)
+        self._y, self._mean, self._streams = problem.y, smoothed.smoothed, streams
+        self._Q_root, self._R_root = np.array(roots(filter_.steps.Q)), roots(filter_.steps.R)
+        self._Q_root[0] = spread_of(filter_.P[0], filter_.P[0])
+        self._u = filter_.look_back(filter_.errors)[0]
+        self._ahead = ahead and (Projector(ahead), roots(ahead.R))
+
+    def __call__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        rng, filter_, steps = self._streams[index], self._filter, self._filter.steps
+        w = times(self._Q_root, rng.standard_normal(self._mean.shape))
+        v = times(self._R_root, rng.standard_normal(self._y.shape))
+        missed, errors = filter_.respond(w, v)
+        u, r = filter_.look_back(errors)
+        x = self._mean + missed - times(filter_.P, r)
+        y = steps.level + times(steps.Z, x) + v + times(steps.R, self._u - u)
+        y = np.where(filter_.seen, self._y, y)
+        if not self._ahead:
+            return x, y
+        projector, R_root = self._ahead
+        later, expected = (part[:, 0] for part in projector.paths(x[-1:], rng))
+        noise = times(R_root, rng.standard_normal(expected.shape))
+        return np.vstack([x, later]), np.vstack([y, expected + noise])
+
+
+def sample(
+    problem: Problem, thetas: np.ndarray, future: Future | None, n: int, streams: Streams
+) -> tuple[np.ndarray, np.ndarray]:
+    """n draws of the states and of the observations, from each row of `thetas` in turn."""
+    m, thetas = len(problem.model.states), thetas[:n]
+
+    def share(first: int, theta: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        ahead, numbers = future.steps(theta) if future else None, range(first, n, len(thetas))
+        sampler = Sampler(problem, theta, smooth_states(problem, theta), ahead, streams)
+        drawn = repeat(sampler, numbers, executor=1, label="draws")  # too quick for threads
+        return {i: (x[:, :m].copy(), y) for i, (x, y) in zip(numbers, drawn, strict=True)}
+
+    shares = [share(0, thetas[0])] if len(thetas) == 1 else at_each(share, thetas)
+    found = {i: pair for each in shares for i, pair in each.items()}
+    x, y = (np.array([found[i][k] for i in sorted(found)]) for k in (0, 1))
+    return x, y

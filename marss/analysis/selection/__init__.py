@@ -1,0 +1,1 @@
+"""Which model: numbers of lags, nesting, and the search for links."""

@@ -1,0 +1,1 @@
+"""Standard errors, profiles, bootstrap replicates, and the rules that give intervals."""

@@ -1,0 +1,227 @@
+"""Bootstrap a state-space fit: make new data with the same gaps, and estimate again.
+
+AICb = -2 log L(θ̂ | y) + 4 mean[log L(θ̂ | y) - log L(θ* | y)], over the replicates' estimates θ*
+(Cavanaugh and Shumway 1997).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from marss import arguments
+from marss.analysis.estimators.cautions import listed
+from marss.analysis.prediction.innovations import innovation_steps
+from marss.analysis.prediction.simulation import Simulator
+from marss.analysis.uncertainty.intervals import Draws
+from marss.errors import ModelError
+from marss.estimation.engine import Engine, smooth_states
+from marss.estimation.likelihood.climber import Climber
+from marss.estimation.likelihood.maximise import Options, Solution, maximise
+from marss.estimation.likelihood.starts import Starts
+from marss.estimation.problem import Problem
+from marss.kernels.simulate import propagate
+from marss.model.compiled import Compiled
+from marss.parallel import Streams, repeat
+
+METHODS = ("parametric", "innovations")
+_OPTIONS = Options(max_iter=2000, tol=1e-6)  # about a thousandth of a standard error
+
+
+class ParametricData:
+    """Data simulated from the estimates, with normal errors."""
+
+    def __init__(self, problem: Problem, theta: np.ndarray) -> None:
+        self.simulator = Simulator(problem, Engine(problem).values(theta))
+        self.gaps = np.where(np.isnan(problem.y), np.nan, 0.0)
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        return self.simulator.draw(rng)[1] + self.gaps
+
+
+class InnovationData(ParametricData):
+    """Data rebuilt from resampled standardised innovations e* (Stoffer and Wall 1991).
+
+        x_{t|t} = x_{t|t-1} + G_t e*_t        y*_t = Z x_{t|t-1} + A + D d_t + L_t e*_t
+
+    G_t and L_t are the filter's own, so they allow for the gaps. Whole steps are drawn, which
+    keeps extreme events together; where the step drawn has a gap, that series draws again.
+    """
+
+    def __init__(self, problem: Problem, theta: np.ndarray) -> None:
+        super().__init__(problem, theta)
+        (T, n), m = problem.y.shape, problem.layout.m
+        arguments.require_room(T * n * (n + m), 'series, or use method="parametric"')
+        self.root, self.gain = np.zeros((T, n, n)), np.zeros((T, m, n))
+        pool = np.full((T, n), np.nan)
+        for t, step in enumerate(innovation_steps(problem, theta, smooth_states(problem, theta))):
+            self.root[t][:, step.rows], self.gain[t][:, step.rows] = step.root, step.gain
+            pool[t, step.rows] = step.standardised
+        self.counts = np.count_nonzero(~np.isnan(pool), axis=0)
+        for i in np.flatnonzero(self.counts):
+            if not (spread := np.nanstd(pool[:, i])) > 0:
+                raise ModelError(
+                    f"{problem.model.series[i]!r} has too few observations to resample its "
+                    'innovations. Use method="parametric".'
+                )
+            pool[:, i] = (pool[:, i] - np.nanmean(pool[:, i])) / spread
+        pool[:, self.counts == 0] = 0.0
+        self.pool, self.by_series = pool, np.sort(pool, axis=0)  # sorting puts the gaps last
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        T, n = self.pool.shape
+        drawn = self.pool[rng.integers(T, size=T)]
+        spare = self.by_series[(rng.random((T, n)) * self.counts).astype(int), np.arange(n)]
+        return self.rebuild(np.where(np.isnan(drawn), spare, drawn))
+
+    def rebuild(self, innovations: np.ndarray) -> np.ndarray:
+        """The data that have these (T, n) standardised innovations."""
+        s, e = self.simulator, innovations[:, :, None]
+        update = (self.gain @ e)[:, :, 0]
+        x = np.vstack([s.x0, s.drift + update])
+        if s.tinitx:
+            x[1] = s.x0 + update[0]
+        propagate(s.B[s.tinitx :] if len(s.B) > 1 else s.B, x[s.tinitx :])
+        return s.level + (s.Z @ (x[1:] - update)[:, :, None] + self.root @ e)[:, :, 0] + self.gaps
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """Replicate i: θ*, the log-likelihood of the real data there, and whether it is singular."""
+
+    problem: Problem
+    start: np.ndarray
+    data: ParametricData
+    streams: Streams
+
+    def __call__(
+        self, scratch: tuple[Climber, Engine], index: int
+    ) -> tuple[np.ndarray, float, bool] | None:
+        climber, original = scratch
+        with np.errstate(all="ignore"):
+            y = self.data(self.streams[index])
+            if np.isinf(y).any() or (np.isnan(y) != np.isnan(self.problem.y)).any():
+                return None
+            refit = partial(maximise, self.problem.with_y(y), identify=False, climber=climber)
+            for starts in ([self.start], []):  # failing the estimates, the data-based starts
+                try:
+                    found = refit(_OPTIONS, starts)
+                except (ModelError, np.linalg.LinAlgError):
+                    continue
+                if found.converged:
+                    return found.theta, original.loglik(found.theta), bool(found.boundary.any())
+        return None
+
+
+def _scratch(problem: Problem) -> tuple[Climber, Engine]:
+    return Climber(Engine(problem)), Engine(problem)
+
+
+def replicate(
+    problem: Problem,
+    solution: Solution,
+    n: int,
+    seed: Any = None,
+    executor: Any = None,
+    method: str = "parametric",
+) -> Draws:
+    """Refit n replicates, each starting from the estimates. Only their estimates are kept."""
+    model, theta = problem.model, solution.theta
+    n, method = arguments.count(n, "n", 2), arguments.choice(method, METHODS, "method")
+    if not model.n_params:
+        raise ModelError("The model estimates nothing, so there is nothing to bootstrap.")
+    if solution.degenerate:
+        raise ModelError(
+            "The likelihood of this fit is unbounded, so there are no estimates to bootstrap. "
+            "See fit.warnings."
+        )
+    arguments.require_room(n * (model.n_params + 2), "replicates")
+    data = (ParametricData if method == "parametric" else InnovationData)(problem, theta)
+    work = _Refit(problem, Starts(problem).lifted(theta), data, Streams(seed))
+    results = repeat(
+        work, range(n), executor=executor, label="bootstrap", setup=partial(_scratch, problem)
+    )
+    values, logliks = np.full((n, len(theta)), np.nan), np.full(n, np.nan)
+    singular = np.zeros(n, bool)
+    for i, result in enumerate(results):
+        if result is not None:
+            values[i], logliks[i], singular[i] = result
+    ok = ~np.isnan(logliks)
+    losses = solution.loglik - logliks[ok]
+    return Draws(
+        model.names,
+        theta,
+        values,
+        ok,
+        unknown=solution.unidentified,
+        aicb=-2 * solution.loglik + 4 * float(losses.mean()) if ok.any() else np.nan,
+        aicb_note=_aicb_caution(losses),
+        notes=tuple(_cautions(model, solution, losses, int(singular.sum()))),
+        seed=work.streams.seed,
+        n_boundary=int(singular.sum()),
+        always_stable=model.stationary,
+    )
+
+
+def _cautions(
+    model: Compiled, solution: Solution, losses: np.ndarray, n_boundary: int
+) -> Iterator[str]:
+    def named(mask: np.ndarray) -> str:
+        return listed(model.names[i] for i in np.flatnonzero(mask))
+
+    if not solution.converged:
+        yield "The fit did not converge, so the replicates come from the wrong estimates."
+    if solution.unidentified is not None and solution.unidentified.any():
+        yield (
+            f"These parameters are not identified: {named(solution.unidentified)}. They, and "
+            "whatever depends on them, have no interval."
+        )
+    if solution.boundary.any():
+        yield (
+            f"These estimates are on a boundary: {named(solution.boundary)}. The replicates are "
+            "made without the variance that went to zero, so the intervals may be far too narrow, "
+            "those for stability above all. Fix R if you know it, or estimate fewer parameters."
+        )
+    elif 2 * n_boundary > len(losses):
+        yield (
+            f"A variance went to zero in {n_boundary} of {len(losses)} replicates: the data are "
+            "too few to tell the sources of noise apart. The intervals for stability may be far "
+            "too narrow. Fix R if you know it, or estimate fewer parameters."
+        )
+    if len(losses) and losses.min() < -0.01:
+        yield (
+            f"A replicate's estimates fit the real data better, by {-losses.min():.2f} in "
+            "log-likelihood, than the fit's own. Fit again with restarts=20."
+        )
+
+
+def _aicb_caution(losses: np.ndarray) -> str:
+    """The penalty is a mean, which a few wild replicates can take over."""
+    if impossible := np.count_nonzero(np.isinf(losses)):
+        return (
+            f"AICb is infinite: the real data are impossible under the estimates of {impossible} "
+            "of the replicates, in which variances went to zero."
+        )
+    worst = np.sort(losses)[::-1][: len(losses) // 10].sum()
+    if worst > 0.6 * losses.sum() > 0:
+        return (
+            f"AICb is unsteady: a tenth of the replicates supply {worst / losses.sum():.0%} of its "
+            "penalty, as happens when a variance is near zero. Compare models by AICc as well."
+        )
+    return ""
+
+
+def dynamics_of(model: Compiled, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """B (r, lags, m, m) and Q (r, m, m) for each row of θ, where neither changes with time."""
+    m, found = len(model.states), []
+    for letter in "BQ":
+        M = model.matrices[letter]
+        values = np.repeat(M.fixed, len(thetas), axis=0)
+        terms = M.coefficient * thetas[:, model.slices[letter].start + M.param]
+        np.add.at(values, (np.arange(len(thetas))[:, None], M.row, M.col), terms)
+        found.append(values[:, :m])
+    return found[0].reshape(-1, m, model.lags, m).swapaxes(1, 2), found[1][:, :, :m]

@@ -1,0 +1,1 @@
+"""The verbs: each checks its arguments, runs an estimator, and returns a result."""

@@ -1,0 +1,237 @@
+"""Which of several models the data support: information criteria and likelihood-ratio tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from marss import arguments
+from marss.analysis.estimators.cautions import listed
+from marss.analysis.selection import nesting
+from marss.errors import DataError, ModelError, warn
+from marss.model.stable import spectral_radius
+from marss.results.fit import Fit
+from marss.results.var import VarFit
+
+CRITERIA = ("aicc", "aic", "bic")
+_ROUNDING = 1e-4  # in a log-likelihood at its maximum
+
+
+def compare(fits: Any, *, criterion: str = "aicc") -> pd.DataFrame:
+    """Rank fits to the same data: Δ = AICc - min AICc, and weight ∝ exp(-Δ / 2).
+
+    Parameters
+    ----------
+    fits : list or mapping of fits
+        A mapping names them. All must explain the same values, so they are all state-space fits,
+        or all least-squares fits that use the same steps.
+    criterion : {"aicc", "aic", "bic"}
+        The one that is ranked, and that `delta` and `weight` come from.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first, indexed by name or by position in `fits`: `loglik`, `n_params`, `aic`, `aicc`,
+        `bic`, `delta`, `weight` and `converged`. A fit whose likelihood has no maximum comes
+        last, with no `delta` or `weight`.
+    """
+    criterion = arguments.choice(criterion, CRITERIA, "criterion")
+    if not isinstance(fits, Iterable) or isinstance(fits, str):
+        raise ModelError(f"fits must be a list or a dict of fits, not {type(fits).__name__}.")
+    named = dict(fits.items() if isinstance(fits, Mapping | pd.Series) else enumerate(fits))
+    if not named:
+        raise ModelError("fits is empty. Give a list or a dict of fits.")
+    _require_same_data({f"fits[{name!r}]": fit for name, fit in named.items()})
+    columns = ["loglik", "n_params", "aic", "aicc", "bic"]
+    table = pd.DataFrame(
+        [[getattr(fit, column) for column in columns] for fit in named.values()],
+        pd.Index(list(named), name="model", tupleize_cols=False),
+        columns,
+    )
+    unbounded = np.array([_is_unbounded(fit) for fit in named.values()])
+    score = table[criterion].mask(unbounded)
+    table["delta"] = score - score.min()
+    support = np.exp(-table["delta"] / 2)
+    table["weight"] = support / support.sum()
+    table["converged"] = [fit.converged for fit in named.values()]
+    for faulty, fault in (
+        (unbounded, "The likelihood has no maximum, so these fits are not ranked"),
+        (
+            ~table["converged"].to_numpy() & ~unbounded,
+            "These fits did not converge, so they may deserve a better rank",
+        ),
+        (np.isinf(score.to_numpy()), "AICc is infinite where the data are so few"),
+    ):
+        if faulty.any():
+            warn(f"{fault}: {listed(map(repr, table.index[faulty].tolist()))}.")
+    table.attrs["criterion"] = criterion
+    return table.sort_values("delta", kind="stable")
+
+
+@dataclass(frozen=True, repr=False)
+class LikelihoodRatioTest:
+    """The result of `lr_test`. A small `pvalue` is evidence against the restricted model.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    df : int
+        The difference in the number of parameters.
+    pvalue : float
+    boundary : bool
+        Whether the restricted model lies on the edge of the full one, at a zero variance.
+    notes : tuple of str
+        Anything that qualifies the result.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    boundary: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        result = f"χ² = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.3g}"
+        return " ".join([f"Likelihood-ratio test: {result}.", *self.notes])
+
+
+def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRatioTest:
+    """Test a model against a larger one: 2 (log L_full - log L_restricted) is χ² if it holds.
+
+    If the restriction sets one variance to zero, the reference is an equal mixture of χ² on df
+    and df - 1 (Self and Liang 1987). On any other boundary, χ² on df is kept, and the result says
+    that it is only a guide.
+
+    Parameters
+    ----------
+    restricted, full : fits
+        To the same data. The one with fewer parameters is taken as restricted.
+    check : bool
+        Check, matrix by matrix, that the restricted model is a special case of the full one. Give
+        False for models that are nested but written differently; boundaries are then not found.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+    """
+    _require_same_data({"restricted": restricted, "full": full})
+    small, large = sorted((restricted, full), key=lambda fit: fit.n_params)
+    df, statistic = large.n_params - small.n_params, 2 * (large.loglik - small.loglik)
+    if df == 0:
+        raise ModelError(
+            f"Both models have {small.n_params} parameters, so neither is a restriction of the "
+            "other. Use marss.compare."
+        )
+    zero, singular = _require_nested(small, large) if check else ([], [])
+    pvalue, notes = float(chdtrc(df, max(statistic, 0.0))), []
+    if len(zero) == 1 and not singular:
+        fewer = chdtrc(df - 1, max(statistic, 0.0)) if df > 1 else statistic < _ROUNDING
+        pvalue = 1.0 if statistic < _ROUNDING else (pvalue + float(fewer)) / 2
+        notes.append(
+            f"The restricted model is on a boundary, with {zero[0]} at zero, so the p-value is "
+            f"from an equal mixture of χ² on {df - 1} and {df} degrees of freedom."
+        )
+    elif zero or singular:
+        notes.append(
+            f"The restricted model is on a boundary (zero or singular: {listed(zero + singular)}), "
+            "where χ² does not hold. The p-value is probably too large."
+        )
+    notes += _doubts(small, large)
+    if _is_unbounded(small) or _is_unbounded(large):
+        pvalue = np.nan
+        notes.append("A likelihood has no maximum, so there is no p-value.")
+    elif statistic < -2 * _ROUNDING:
+        pvalue = np.nan
+        notes.append(
+            "The full model has the lower likelihood, so there is no p-value: if the models are "
+            "nested, it missed its maximum. Fit it again with restarts=20."
+        )
+    else:
+        statistic = max(statistic, 0.0)
+    for note in notes:
+        warn(note)
+    return LikelihoodRatioTest(float(statistic), df, pvalue, bool(zero or singular), tuple(notes))
+
+
+def _is_unbounded(fit: Fit | VarFit) -> bool:
+    return not np.isfinite(fit.loglik) or (isinstance(fit, Fit) and fit._solution.degenerate)
+
+
+def _explained(fit: Fit | VarFit) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The values whose density the likelihood is."""
+    if isinstance(fit, Fit):
+        return fit._y.values, fit._y.names
+    values = np.full(fit._y.values.shape, np.nan)
+    values[fit._data.rows] = fit._data.Y
+    return values, fit._y.names
+
+
+def _require_same_data(fits: Mapping[str, Any]) -> None:
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit | VarFit):
+            raise ModelError(
+                f"{name} must be a fit, from marss.fit, dfa or fit_var, not {type(fit).__name__}."
+            )
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        if isinstance(fit, VarFit) != isinstance(first, VarFit):
+            raise DataError(
+                f"{first_name} and {name} explain different data: a least-squares likelihood "
+                "omits the first steps and those near gaps, and a state-space one does not. For a "
+                'model without observation error, use marss.fit with Model(R="zero").'
+            )
+        if reason := nesting.difference(*_explained(first), *_explained(fit)):
+            way_out = "Fit every model to the same y."
+            if isinstance(fit, VarFit):
+                way_out += " Each number of lags uses other steps: marss.select_lags compares them."
+            raise DataError(
+                f"{first_name} and {name} are fits to different data, so their likelihoods cannot "
+                f"be compared: {reason}. {way_out}"
+            )
+
+
+def _require_nested(small: Any, large: Any) -> tuple[list[str], list[str]]:
+    """The variances at zero and the singular blocks that the restriction implies."""
+    try:
+        if isinstance(small, Fit):
+            nesting.require_nested(small._problem, large._problem)
+            return nesting.on_boundary(small._problem, large._problem)
+        nesting.require_nested_regressions(
+            small._data, small._solution.free, large._data, large._solution.free
+        )
+        if small._free_Q.sum() > large._free_Q.sum():
+            raise nesting.NotNested("only the restricted model has correlated errors")
+    except nesting.NotNested as reason:
+        raise ModelError(
+            f"The models are not nested as they are written: {reason}. Use marss.compare, or "
+            "check=False if you know that they are."
+        ) from None
+    return [], []
+
+
+def _doubts(small: Any, large: Any) -> Iterator[str]:
+    if not isinstance(small, Fit):
+        return
+    for name, fit in (("restricted", small), ("full", large)):
+        if not fit.converged:
+            yield f"The {name} fit did not converge, so the statistic is not reliable."
+        if fit._solution.unidentified is not None and fit._solution.unidentified.any():
+            yield f"The {name} model has parameters that are not identified, so df may be wrong."
+    if small._solution.boundary.any():
+        yield "A variance of the restricted fit is estimated at a boundary, so χ² is only a guide."
+    ours, theirs = small._problem.model, large._problem.model
+    B = small._values["B"]
+    freed = len(theirs.matrices["B"].names) > len(ours.matrices["B"].names)
+    if freed and B.ndim == 2 and spectral_radius(B) > 1 - 1e-9:
+        yield (
+            "The restricted B is not stable, as in a random walk. A test of B is then not χ², and "
+            "this p-value is too small: it finds density dependence too often."
+        )
+    if theirs.lags > ours.lags and theirs.matrices["x0"].names:
+        yield "The x0 of the added lags does nothing in the restricted model: df is only a guide."

@@ -1,0 +1,1 @@
+"""The example data: what there is, and how it is fetched."""

@@ -1,0 +1,111 @@
+"""Find, fetch and tidy the example data."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from marss.data.examples.catalogue import PUBLISHED, Published
+from marss.data.files.choosing import choose_table
+from marss.data.files.formats import open_source, read_bytes
+from marss.data.time.binning import bins, frequency
+from marss.data.time.grid import regular_grid, unit_of
+from marss.data.time.headings import time_columns
+from marss.data.time.parsing import parse_times
+from marss.errors import DataError
+
+SERVER = "https://raw.githubusercontent.com"
+SIMULATED = {
+    "simulated_plankton": ("Simulated monthly counts of a plankton food web", "individuals"),
+    "simulated_environment": ("Simulated covariates of the simulated plankton", "anomaly"),
+    "simulated_fish": ("Simulated yearly counts of a predator and two prey", "individuals"),
+}
+
+
+def bundled(file: str) -> Path:
+    """A file that ships in the wheel, or lies in datasets/ of a checkout."""
+    here = Path(__file__).parents[1]
+    return (
+        here / "bundled" if (here / "bundled").is_dir() else here.parents[1] / "datasets"
+    ) / file
+
+
+def fetch(entry: Published) -> Path:
+    """The R file from MARSS_DATA_DIR, the cache or its repository, checked by its SHA-256."""
+    folder = os.environ.get("MARSS_DATA_DIR")
+    url = f"{os.environ.get('MARSS_DATA_URL', SERVER).rstrip('/')}/{entry.origin}/data/{entry.file}"
+    if folder and (file := Path(folder).expanduser() / entry.file).exists():
+        if hashlib.sha256(read_bytes(file)).hexdigest() != entry.sha256:
+            raise DataError(f"{file} is not the published file (its SHA-256 differs). Fetch {url}.")
+        return file
+    import pooch
+
+    cache = Path(os.environ.get("MARSS_CACHE_DIR") or pooch.os_cache("marss"))
+    try:
+        downloader = pooch.HTTPDownloader(timeout=20)
+        return Path(pooch.retrieve(url, entry.sha256, entry.file, cache, downloader=downloader))
+    except (OSError, ValueError) as error:
+        why = "its SHA-256 is wrong" if "hash" in str(error) else type(error).__name__
+        place = folder or f"{cache}, or in a folder that you name in MARSS_DATA_DIR"
+        raise DataError(
+            f"Could not download {entry.file} ({why}). Fetch {url} and put it in {place}."
+        ) from None
+
+
+def simulated(name: str) -> xr.Dataset:
+    """A bundled set, one variable a series."""
+    title, units = SIMULATED[name]
+    frame = pd.read_csv(bundled(f"{name}.csv"))
+    times = parse_times(frame.iloc[:, :1], name)
+    citation = "Simulated by datasets/simulate.py in the Python package marss; not observations."
+    dataset = _dataset(frame.iloc[:, 1:], times, {".*": units})
+    return dataset.assign_attrs(title=title, citation=citation, step=regular_grid(times).step)
+
+
+def published(name: str) -> xr.Dataset:
+    """A real set: one variable a series, or for a long table one dimension a key."""
+    entry = PUBLISHED[name]
+    frame = choose_table(open_source(fetch(entry), None, None), entry.table, entry.file, [])
+    times = parse_times(frame[list(entry.time)], name)
+    frame = frame.drop(columns=list(entry.time))
+    others = time_columns(frame)
+    if entry.keys:
+        keys = [times.rename("time"), *(frame[key] for key in entry.keys)]
+        dataset = frame.drop(columns=list(entry.keys)).set_index(keys).to_xarray()
+        dataset = dataset.assign_coords({k: dataset[k].to_numpy().astype(str) for k in entry.keys})
+        for variable in dataset.values():
+            variable.attrs["units"] = entry.units[".*"]
+    else:
+        dataset = _dataset(frame.drop(columns=others), times, entry.units)
+        dataset = dataset.assign_coords({c: ("time", frame[c].to_numpy(int)) for c in others})
+    source = "https://github.com/{}/{}/tree/{}".format(*entry.origin.split("/"))
+    dataset.attrs = {"title": entry.title, "citation": entry.citation, "source": source}
+    if times.dtype.kind != "M":
+        dataset.attrs["time_unit"] = unit_of(times)
+        dataset = dataset.reindex(time=regular_grid(times.unique()).time.to_numpy())
+    return dataset
+
+
+def _dataset(frame: pd.DataFrame, times: pd.Index, units: dict[str, str]) -> xr.Dataset:
+    variables = {}
+    for name, column in frame.items():
+        unit = next(unit for pattern, unit in units.items() if re.fullmatch(pattern, str(name)))
+        variables[name] = ("time", column.to_numpy(float, na_value=float("nan")), {"units": unit})
+    return xr.Dataset(variables, {"time": times.to_numpy()})
+
+
+def averaged(dataset: xr.Dataset, freq: str, name: str) -> xr.Dataset:
+    """The mean of each step, as `read` gives with `freq`."""
+    freq, times = frequency(freq), dataset.indexes["time"]
+    starts, grid = bins(times, freq, dataset.attrs.get("time_unit", "year"), name)
+    means = dataset.assign_coords(time=starts.to_numpy())
+    if not starts.is_unique:
+        frame = means.to_dataframe().groupby("time").mean()
+        variables = {name: ("time", frame[name].to_numpy(), v.attrs) for name, v in dataset.items()}
+        means = xr.Dataset(variables, {"time": frame.index.to_numpy()}, dataset.attrs)
+    return means.reindex(time=grid.to_numpy()).assign_attrs(step=f"1 {freq}")

@@ -1,0 +1,222 @@
+"""Find the table on a sheet: its header, and its rows without titles, units or footers."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import pandas as pd
+
+from marss.data.files.numbers import is_missing, looks_numeric
+from marss.data.time.grid import counted
+from marss.data.time.headings import ROW_NAMES, fold, role
+from marss.data.time.parsing import looks_like_date
+from marss.errors import DataError
+
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sums?|summe|means?|averages?|median|s\.?d\.?|min|max|n)\b|.*:$"
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad"))
+
+Row = tuple[int, list[Any]]
+
+
+def tidy(cell: Any) -> Any:
+    """Text without stray or invisible spaces; a blank cell is ''."""
+    if not isinstance(cell, str):
+        return "" if cell is None else cell
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+    return " ".join(cell.split())
+
+
+def label(cell: Any) -> str:
+    """A cell used as a name."""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else tidy(cell))
+
+
+def _is_datum(cell: Any) -> bool:
+    return looks_numeric(cell) or isinstance(cell, dt.date) or looks_like_date(cell)
+
+
+def _filled(cells: Sequence[Any]) -> list[Any]:
+    return [cell for cell in cells if cell != ""]
+
+
+def is_across(header: Sequence[Any], first_column: Sequence[Any]) -> bool:
+    """Whether years or dates run along the header, with a name at the start of each row."""
+    names = [label(cell) for cell in header]
+    years = all(re.fullmatch(r"(1[6-9]|20)\d\d", name) for name in names)
+    times = (years and all(a < b for a, b in pairwise(names))) or all(map(looks_like_date, names))
+    return len(names) >= 3 and times and not any(map(_is_datum, first_column))
+
+
+def lay_out(
+    rows: list[Row], name: str, wanted: Sequence[str], *, text: bool, notes: list[str]
+) -> pd.DataFrame:
+    """The cells under the header, indexed by their row numbers in the file.
+
+    `wanted` are column names that the user gave, which help to recognise the header. In a `text`
+    file, a row with too few or too many cells is worth a word.
+    """
+    rows = [(number, [tidy(cell) for cell in cells]) for number, cells in rows]
+    used = [row for row in rows if _filled(row[1])]
+    if not used:
+        raise DataError(f"{name} is empty.")
+    at = _header(used, name, {fold(word) for word in wanted})
+    (first, header), body = used[at], used[at + 1 :]
+    skipped = {"above the header": used[:at], "of units or remarks": [], "below the table": []}
+    while body and _is_footer(body[-1][1], body[: min(len(body) - 1, 20)]):
+        skipped["below the table"].insert(0, body.pop())
+    kept: list[Row] = []
+    for row in body:
+        if row[1] == header or _is_comment(row[1]) or (not kept and _is_remark(row[1])):
+            skipped["of units or remarks"].append(row)
+        else:
+            kept.append(row)
+    if not kept:
+        raise DataError(f"{name} has no rows of numbers under its header (row {first}).")
+    for where, lost in skipped.items():
+        if lost:
+            sample = " ".join(map(str, _filled(lost[0][1])))[:60]
+            notes.append(
+                f"Skipped {counted(len(lost), 'row')} {where} in {name} (row {lost[0][0]}: "
+                f"{sample!r})."
+            )
+    if text:
+        header = _match_widths(header, kept, name, notes)
+    # Without a time column an empty row may be a step with no sample, so such rows stay for now.
+    single = len(header) == 1
+    kept += [
+        (number, cells)
+        for number, cells in rows
+        if first < number < kept[-1][0] and not _filled(cells) and (single or len(cells) > 1)
+    ]
+    kept.sort(key=lambda row: row[0])
+    width = max(len(header), *(len(cells) for _, cells in kept))
+    frame = pd.DataFrame(
+        [cells + [""] * (width - len(cells)) for _, cells in kept],
+        index=[number for number, _ in kept],
+        dtype=object,
+    )
+    header = header + [""] * (width - len(header))
+    keep = [i for i in range(width) if header[i] != "" or (frame[i] != "").any()]
+    frame, header = frame[keep], [header[i] for i in keep]
+    if is_across(header[1:], _filled(frame.iloc[:, 0].tolist())):
+        notes.append(f"Time runs across the columns of {name}, so each row was read as a series.")
+        frame = frame[frame.iloc[:, 0] != ""]
+        names, frame = frame.iloc[:, 0].tolist(), frame.iloc[:, 1:].T
+        frame.insert(0, -1, header[1:])
+        frame.index, header = frame.index + 1, ["time", *names]
+    return name_columns(frame, header, name)
+
+
+def name_columns(frame: pd.DataFrame, header: Sequence[Any], name: str) -> pd.DataFrame:
+    """Give every column a name of its own; one that had none is 'Unnamed: <position>'."""
+    names = [label(cell) or f"Unnamed: {i}" for i, cell in enumerate(header)]
+    if names[0] in ("X", "...1", "index") and len(names) > 1:
+        rows = [label(cell) for cell in frame.iloc[:, 0]]
+        if any(rows == [str(i + start) for i in range(len(rows))] for start in (0, 1)):
+            names[0] = ROW_NAMES
+    for repeated, times in Counter(names).items():
+        if times > 1:
+            raise DataError(f"{name} has {times} columns named {repeated!r}. Rename or drop one.")
+    return frame.set_axis(names, axis=1)
+
+
+def _header(rows: list[Row], name: str, wanted: set[str]) -> int:
+    """The row with the most names, preferring one that names a time or stands right above data."""
+    head = [cells for _, cells in rows[:300]]
+    data = [any(map(_is_datum, cells)) for cells in head] + [False]
+    used = [{i for i, cell in enumerate(cells) if cell != ""} for cells in head]
+    columns = set().union(*(row for row, datum in zip(used, data, strict=False) if datum))
+    scores = {}
+    for at, cells in enumerate(head[:100]):
+        filled = _filled(cells)
+        named = any(role(str(cell)) or fold(str(cell)) in wanted for cell in filled)
+        numbers = sum(map(_is_datum, filled))
+        below = [_filled(row)[0] for row in head[at + 1 : at + 4]]
+        across = is_across(cells[1:], below) and len(below) > 0
+        if any(data[at + 1 :]) and (numbers == 0 or named or across or numbers < len(filled) / 2):
+            names = {str(cell) for cell in filled if not is_missing(cell)}
+            size = min(len(names), len(columns)) + 1.5 * named
+            scores[at] = (size, numbers == 0, named or data[at + 1], -at)
+        # Three full rows of numbers running are the table itself.
+        if at >= 2 and all(
+            data[i] and 2 * len(used[i]) > len(columns) > 3 for i in range(at - 2, at + 1)
+        ):
+            break
+    if not any(data):
+        raise DataError(f"{name} holds no numbers. Is it the right file, and the right separator=?")
+    if not scores:
+        raise DataError(f"{name} has no header. Add a first row that names the columns.")
+    return max(scores, key=scores.__getitem__)
+
+
+def _is_remark(cells: list[Any]) -> bool:
+    filled = _filled(cells)
+    return not all(map(is_missing, filled)) and not any(map(_is_datum, filled))
+
+
+def _is_footer(cells: list[Any], above: list[Row]) -> bool:
+    """Whether a last row is a remark, or numbers after a word such as "Total" or "Exported:"."""
+    if _is_remark(cells):
+        return True
+    at, lead = next((at, cell) for at, cell in enumerate(cells) if cell != "")
+    if not isinstance(lead, str) or _is_datum(lead) or is_missing(lead):
+        return False
+    note = ":" in lead or lead.startswith(("#", "*")) or len(lead.split()) > 3
+    if not above or not (note or _SUMMARY.match(fold(lead))):
+        return False
+    # Where the rows begin with a name, "N" or "Total" may be one; its row is then a full one.
+    named = sum(at < len(row) and row[at] != "" and not _is_datum(row[at]) for _, row in above)
+    fewest = min(len(_filled(row)) for _, row in above)
+    return 2 * named < len(above) or len(_filled(cells)) < fewest
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    lead = str(cells[0])
+    return lead.startswith("# ") or (lead.startswith("#") and _is_remark(cells))
+
+
+def _has_row_names(header: list[Any], rows: list[Row]) -> bool:
+    """R's write.table numbers the rows, and gives that column no heading."""
+    if any(len(cells) != len(header) + 1 for _, cells in rows):
+        return False
+    starts = [cells[0] for _, cells in rows]
+    if not all(map(str.isdecimal, starts)) or not any(cells[-1] != "" for _, cells in rows):
+        return False
+    if role(str(header[0])):  # then the second cells are the times, unless a heading is absent
+        seconds = [cells[1] for _, cells in rows]
+        years = all(re.fullmatch(r"(1[6-9]|20)\d\d", cell) for cell in seconds)
+        steps = all(map(str.isdecimal, seconds)) and seconds == sorted(seconds, key=int)
+        if not (years or steps or all(map(looks_like_date, seconds))):
+            return False
+        return starts[0] == "1" or max(map(int, starts)) < 1600
+    return starts == [str(row + 1) for row in range(len(rows))]
+
+
+def _match_widths(header: list[Any], rows: list[Row], name: str, notes: list[str]) -> list[Any]:
+    """Check that each row has as many cells as the header."""
+    size = len(header)
+    if _has_row_names(header, rows):
+        return ["", *header]
+    for number, cells in rows:
+        if _filled(cells[size:]):
+            raise DataError(
+                f"Row {number} of {name} has {len(cells)} cells, but the header has {size}. Look "
+                "for a separator inside a number or a name, or a column with no heading."
+            )
+    named = max(i for i, cell in enumerate(header) if cell != "") + 1
+    if short := [number for number, cells in rows if len(cells) < named]:
+        notes.append(
+            f"{name} has {counted(len(short), 'row')} with fewer cells than the header, first row "
+            f"{short[0]}. The last columns were read as missing there: check that no value slid "
+            "left."
+        )
+    return header

@@ -1,0 +1,298 @@
+"""From a file as an ecologist keeps it to series on a regular grid."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from marss.data.files.choosing import (
+    choose_rows,
+    choose_table,
+    find,
+    likely_times,
+    listed,
+    matches,
+    some,
+)
+from marss.data.files.formats import open_source
+from marss.data.files.layout import label
+from marss.data.files.numbers import (
+    BELOW,
+    NumberReader,
+    decimal_mark,
+    is_missing,
+    is_text,
+    likely_codes,
+    looks_numeric,
+    to_number,
+)
+from marss.data.files.reshaping import average, combine, series_labels, widen
+from marss.data.table import add_notes, on_grid
+from marss.data.time.binning import frequency, within
+from marss.data.time.grid import counted, unit_of
+from marss.data.time.headings import ROW_NAMES, choose_time
+from marss.data.time.parsing import parse_times
+from marss.data.unpacking import Unpacked
+from marss.errors import DataError, DataWarning, warn
+
+
+def read(
+    path: str | os.PathLike[str],
+    time: str | Sequence[str] | None = None,
+    columns: str | Sequence[str] | None = None,
+    series: str | Sequence[str] | None = None,
+    value: str | None = None,
+    freq: str | None = None,
+    *,
+    where: Mapping[str, Any] | None = None,
+    start: Any = None,
+    end: Any = None,
+    sheet: str | None = None,
+    missing: Any = None,
+    below: str | None = None,
+    duplicates: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+) -> xr.DataArray:
+    """Read series from a CSV, TSV, Excel, netCDF or R file onto a regular grid of steps.
+
+    Rows are sorted, and skipped steps become missing rows. Whatever is assumed or left out gives
+    a `DataWarning` and is kept in `attrs["notes"]`; what could mean two things is refused.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    time : str or list of str, optional
+        The column of years, step numbers or dates, or a year with its month, quarter, week or
+        day: `["Year", "Month"]`. By default the obvious one.
+    columns : list of str, optional
+        The series to keep, in this order. By default every column of numbers that is not a time.
+    series, value : str, optional
+        For a long table, the column (or columns) that names the series, and the one with values.
+    freq : {"day", "week", "fortnight", "month", "quarter", "year"}, optional
+        Average the values into steps of this length.
+    where : mapping, optional
+        Keep rows by their cells: `{"species": "pink", "site": ["A", "B"], "depth": slice(0, 10)}`.
+    start, end : optional
+        The first and last time to keep. With dates, `end=1989` includes all of that year.
+    sheet : str, optional
+        The Excel sheet, R object or netCDF variable, where the file holds several.
+    missing : list, optional
+        Further words or numbers that stand for a gap, such as `[-99, "lost"]`.
+    below : {"half", "zero", "limit", "missing"}, optional
+        What a cell such as "<0.1" stands for.
+    duplicates : {"mean", "sum"}, optional
+        How to combine rows with the same time.
+    dayfirst : bool, optional
+        Whether 01/02/1990 is in February, where no date in the file shows it.
+    decimal, separator, encoding : str, optional
+        The decimal mark, the character between cells and the code page, where not detected.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (time, series), NaN where missing. `attrs["step"]` is the length of a step.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(
+            f"path must name a file, not be a {type(path).__name__}. A table in memory can go "
+            "straight to marss.prepare or marss.fit."
+        )
+    _check("below", below, tuple(BELOW))
+    _check("duplicates", duplicates, ("mean", "sum"))
+    _check("decimal", decimal, (".", ","))
+    _check("dayfirst", dayfirst, (True, False))
+    freq = None if freq is None else frequency(freq)
+    file = Path(path).expanduser()
+    name, source = file.name, open_source(file, encoding, separator)
+    notes = source.notes
+    wanted = [*listed(time), *listed(series), *listed(value), *([] if series else listed(columns))]
+    whole = choose_table(source, sheet, name, [label(word) for word in wanted])
+    frame = whole if where is None else choose_rows(whole, where, name)
+
+    headings = list(frame.columns)
+    keys = [find(word, headings, "series", name) for word in listed(series)]
+    filters = [
+        find(word, headings, "where", name)
+        for word, chosen in (where or {}).items()
+        if not isinstance(chosen, slice)
+    ]
+    timelike = [column for column in likely_times(whole) if column not in keys]
+    clock = _clock(frame, time, timelike, keys, name, notes)
+    spare = [c for c in headings if c not in (*clock, *keys, *filters)]
+    if keys:
+        measured = _value_column(frame, value, [c for c in spare if c not in timelike], name)
+        # A column named beside the series, such as a temperature, repeats in each of their rows.
+        extra = [hit for word in listed(columns) for hit in matches(word, spare)[:1]]
+        used = [measured, *(column for column in extra if column != measured)]
+    elif value is not None and columns is not None:
+        raise DataError("value= belongs to a long table: name its column of series with series=.")
+    else:
+        used = _wide_columns(
+            frame, columns if value is None else value, spare, timelike, name, notes
+        )
+    if both := [column for column in used if column in clock]:
+        raise DataError(
+            f"{both[0]!r} is the time, so it cannot be a series too. For a trend over time, see "
+            "marss.covariates(y, trend=True)."
+        )
+
+    decimal = decimal or decimal_mark(frame[used], whole, source.separator, name, notes)
+    frame, times = _times(frame, clock, used, decimal, dayfirst, name, notes)
+    if start is not None or end is not None:
+        keep = within(times, start, end)
+        frame, times = frame[keep], times[keep]
+    labels = series_labels(frame, keys, name, notes) if keys else None
+    reader = NumberReader(name, decimal, listed(missing), below, notes)
+    values = pd.DataFrame({column: reader.read(frame[column]) for column in used}, index=times)
+    if missing is None or listed(missing):
+        notes += likely_codes(values.to_numpy(), used)
+    if labels is None:
+        values = combine(values, [times], frame, duplicates, name, notes)
+    else:
+        values = widen(values, labels, frame, columns, duplicates, name, notes)
+
+    attrs = {key: whole.attrs[key] for key in ("transform", "notes") if key in whole.attrs}
+    unit = unit_of(values.index.sort_values()) if times.dtype.kind in "if" else None
+    if unit:
+        attrs["time_unit"] = whole.attrs.get("time_unit", unit)
+    if freq:
+        values = average(values, freq, str(unit), name, notes)
+    given = Unpacked(
+        values.to_numpy(float), values.index, tuple(values.columns), attrs, None, tuple(notes)
+    )
+    table = on_grid(given, name)
+    if unit == "year" and not freq and table.step.endswith("years"):
+        note = f"A step is {table.step}, as the times show. For yearly steps, give freq='year'."
+        add_notes(table.attrs, [note])
+        warn(note, DataWarning)
+    if where or start is not None or end is not None:
+        asked = {"where": where, "start": start, "end": end}
+        choice = ", ".join(f"{key}={item!r}" for key, item in asked.items() if item is not None)
+        add_notes(
+            table.attrs, [f"Kept {len(frame)} of the {len(whole)} rows of {name} ({choice})."]
+        )
+    return table.to_xarray()
+
+
+def _check(option: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value is not None and value not in choices:
+        raise DataError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _clock(
+    frame: pd.DataFrame,
+    time: Any,
+    timelike: list[str],
+    keys: list[str],
+    name: str,
+    notes: list[str],
+) -> list[str]:
+    """The columns that give each row's time; none if the rows are simply in order."""
+    headings = list(frame.columns)
+    if isinstance(time, str) and not matches(time, headings):
+        time = time.split(",")
+    if listed(time):
+        return [find(word, headings, "time", name) for word in listed(time)]
+    timelike = [c for c in timelike if c != ROW_NAMES or not _mere_row_names(frame[c])]
+    if timelike:
+        chosen = choose_time(frame[(frame[timelike] != "").any(axis=1)], timelike, keys)
+        shown = ["the first column" if c == ROW_NAMES else repr(c) for c in chosen]
+        notes.append(f"Took the time from {' and '.join(shown)} of {name}; time= chooses another.")
+        return chosen
+    if keys:
+        raise DataError(f"Name the time column of {name} with time=. It has {some(headings)}.")
+    notes.append(f"Found no time column in {name}, so each row is one step; time= names one.")
+    return []
+
+
+def _mere_row_names(column: pd.Series) -> bool:
+    cells = [label(cell) for cell in column.tolist() if cell != ""]
+    counting = any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+    return counting or not any(cell[:1].isdigit() for cell in cells)
+
+
+def _wide_columns(
+    frame: pd.DataFrame,
+    columns: Any,
+    spare: list[str],
+    timelike: list[str],
+    name: str,
+    notes: list[str],
+) -> list[str]:
+    if columns is not None:
+        used = [find(word, list(frame.columns), "columns", name) for word in listed(columns)]
+        if not used or len(set(used)) < len(used):
+            raise DataError(f"columns must name each series once, but is {columns!r}.")
+        return used
+    left: dict[str, list[str]] = {}
+    used = []
+    for column in spare:
+        if column == ROW_NAMES:
+            left.setdefault("row names", []).append("the first column")
+        elif column in timelike:
+            left.setdefault("times", []).append(repr(column))
+        elif re.fullmatch(r"Unnamed: \d+", column):
+            left.setdefault("no heading", []).append(f"column {int(column[9:]) + 1}")
+        elif is_text(frame[column]) or re.fullmatch("(note|comment|remark)s?", column.lower()):
+            left.setdefault("text", []).append(repr(column))
+        else:
+            used.append(column)
+    if not used:
+        raise DataError(f"{name} has no column of numbers beside the time. It has {some(frame)}.")
+    if left:
+        parts = "; ".join(f"{', '.join(names)} ({why})" for why, names in left.items())
+        notes.append(f"Left out of the series: {parts}.")
+    return used
+
+
+def _value_column(frame: pd.DataFrame, value: Any, spare: list[str], name: str) -> str:
+    if value is not None:
+        return find(value, list(frame.columns), "value", name)
+    numeric = [column for column in spare if not is_text(frame[column])]
+    if len(numeric) != 1:
+        raise DataError(f"Name the column of values in {name} with value=. It has {some(frame)}.")
+    return numeric[0]
+
+
+def _times(
+    frame: pd.DataFrame,
+    clock: list[str],
+    used: list[str],
+    decimal: str,
+    dayfirst: bool | None,
+    name: str,
+    notes: list[str],
+) -> tuple[pd.DataFrame, pd.Index]:
+    """The rows that are not empty, and their times."""
+    if not clock:
+        if empty := int((frame == "").all(axis=1).sum()):
+            notes.append(f"Read {counted(empty, 'empty row')} of {name} as steps with no sample.")
+        return frame, pd.RangeIndex(1, len(frame) + 1, name="time")
+    cells = frame[clock]
+    untimed = cells.map(is_missing)
+    idle = untimed.all(axis=1)
+    idle[idle] = frame.loc[idle, used].map(is_missing).all(axis=1).to_numpy(bool)
+    frame, cells = frame[~idle], cells.mask(untimed)[~idle]
+    if frame.empty:
+        raise DataError(f"{name} has no rows with a time in {some(clock)}.")
+    for column in clock:
+        # Times may be written like the other numbers: 1990,5 or 1,990.
+        marked = [cell for cell in cells[column].tolist() if isinstance(cell, str)]
+        if any(re.search("[, ']", c) or (decimal == "," and "." in c) for c in marked):
+            numbers = [
+                to_number(c, decimal) or to_number(c, ",") if looks_numeric(c) else None
+                for c in cells[column]
+            ]
+            if None not in numbers:
+                cells = cells.assign(**{column: numbers})
+    return frame, parse_times(cells, name, dayfirst=dayfirst, notes=notes, rows=list(frame.index))

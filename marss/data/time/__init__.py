@@ -1,0 +1,1 @@
+"""From cells that tell the time to a regular grid of steps."""

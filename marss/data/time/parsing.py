@@ -1,0 +1,295 @@
+"""Years, step numbers and dates, from cells as people write them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marss.data.time.headings import fold, role
+from marss.errors import DataError
+
+_MONTHS = (
+    "january januar janvier enero",
+    "february februar fevrier febrero",
+    "march marz mars marzo mrz",
+    "april avril abril",
+    "may mai mayo",
+    "june juni juin junio",
+    "july juli juillet julio",
+    "august aout agosto",
+    "september septembre septiembre",
+    "october oktober octobre octubre",
+    "november novembre noviembre",
+    "december dezember decembre diciembre",
+)
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.]) ?\d\d?\2 ?(\d\d){1,2}|\d{4}[-/]\d\d|\d\d?[-/]\d{4}"
+    r"|\d{4}[- ]?[qw]\d\d?"
+)
+_CLOCK = re.compile(
+    r"[t ]\s*(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d:?\d\d)?$"
+)
+
+
+def looks_like_date(cell: Any) -> bool:
+    """Whether a cell is shaped like a date: 1990-03-14, 14/3/90, 1990-03, Mar-90, 1990Q1."""
+    if not isinstance(cell, str):
+        return isinstance(cell, dt.date)
+    if not 5 < len(cell) < 40 or not any(map(str.isdigit, cell)):
+        return False
+    text = _CLOCK.sub("", fold(cell))
+    if words := re.findall("[a-z]{3,}", text):
+        return len(words) <= 2 and any(map(_month, words))
+    return bool(_DATE.fullmatch(text))
+
+
+def clean_index(index: pd.Index, what: str) -> pd.Index:
+    """An index of whole numbers, decimals, durations or dates without a time zone."""
+    if isinstance(index, pd.RangeIndex):
+        return index
+    if isinstance(index, pd.MultiIndex):
+        return parse_times(index.to_frame(index=False), what)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.hasnans:
+        raise DataError(
+            f"Row {int(np.argmax(index.isna())) + 1} of {what} has no time. Give it one, or leave "
+            "the row out."
+        )
+    if isinstance(index, pd.DatetimeIndex):
+        if index.tz is not None:
+            # Daily samples follow the local clock; hourly ones must not jump with summer time.
+            local = index.tz_localize(None)
+            index = local if len(set(local.time)) == 1 else index.tz_convert(None)
+        if index.unit != "ns":
+            values = index.values
+            far = values[np.abs(values.view(np.int64)).argmax()].astype("datetime64[D]")
+            if abs(int(far.view(np.int64))) > 106_000:
+                raise _out_of_range(str(far), what)
+        return index
+    kind = index.dtype.kind
+    if kind == "m" or (kind == "i" and isinstance(index.dtype, np.dtype)):
+        return index
+    if kind in "iuf":
+        return _numbers(index.to_numpy(float), what).rename(index.name)
+    return parse_times(pd.DataFrame({index.name or "time": index}), what).rename(index.name)
+
+
+def parse_times(
+    columns: pd.DataFrame,
+    what: str,
+    *,
+    dayfirst: bool | None = None,
+    notes: list[str] | None = None,
+    rows: Sequence[int] | None = None,
+) -> pd.Index:
+    """The time of each row, from one column or from a year with its month, week or day.
+
+    `rows` are the row numbers to quote in errors. Assumptions are appended to `notes`.
+    """
+    reader = _Reader(what, range(1, len(columns) + 1) if rows is None else rows, dayfirst)
+    for name, column in columns.items():
+        if column.isna().any():
+            raise reader.error(int(np.argmax(column.isna())), name, "has no time")
+    times = reader.single(columns.iloc[:, 0]) if columns.shape[1] == 1 else reader.parts(columns)
+    if notes is not None:
+        notes += reader.notes
+    return times
+
+
+def _numbers(values: np.ndarray, what: str) -> pd.Index:
+    if not (np.abs(values) < 1e15).all():
+        raise DataError(f"{what} has the time {values[np.abs(values).argmax()]}: is it mistyped?")
+    return pd.Index(values.astype(np.int64) if (values == np.rint(values)).all() else values)
+
+
+def _out_of_range(date: str, what: str) -> DataError:
+    return DataError(
+        f"The date {date} in {what} is outside the years 1680 to 2260: is it mistyped? For such "
+        "times give years or step numbers."
+    )
+
+
+@lru_cache(maxsize=256)
+def _month(word: str) -> int | None:
+    hits = [
+        number
+        for number, names in enumerate(_MONTHS, 1)
+        if len(word) >= 3 and any(name.startswith(word) for name in names.split())
+    ]
+    return hits[0] if len(hits) == 1 else None
+
+
+class _Reader:
+    """Turns cells into times, and knows how to point at the one that fails."""
+
+    def __init__(self, what: str, rows: Sequence[int], dayfirst: bool | None) -> None:
+        self.what, self.rows, self.dayfirst = what, rows, dayfirst
+        self.notes: list[str] = []
+
+    def error(self, at: int, name: Hashable, problem: str) -> DataError:
+        return DataError(
+            f"Row {self.rows[at]} of {self.what} {problem} in column {name!r}. Correct it, or "
+            "leave the row out. A time is a year, a step number or a date such as 1990-03-14."
+        )
+
+    def single(self, column: pd.Series) -> pd.Index:
+        name = column.name
+        if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
+            return clean_index(pd.Index(column), self.what)
+        text = [fold(str(cell)) for cell in column]
+        numbers = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").to_numpy(float)
+        # 03.1990 and 1990.03 would pass for decimals.
+        dotted = all(re.fullmatch(r"[01]?\d\.(19|20)\d\d|\d{4}\.(0[1-9]|1[0-2])", t) for t in text)
+        if dotted or np.isnan(numbers).mean() >= 0.5:
+            return self.dates(text, name)
+        if np.isnan(numbers).any():
+            at = int(np.argmax(np.isnan(numbers)))
+            raise self.error(at, name, f"has {column.iloc[at]!r}")
+        times = _numbers(numbers, self.what)
+        if times.dtype.kind == "i":
+            digits = [str(time) for time in times]
+            if all(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", d) for d in digits):
+                return self.dates([f"{d[:4]}-{d[4:6]}-{d[6:] or 1}" for d in digits], name)
+        if role(name) == "date" and ((numbers > 10_000) & (numbers < 80_000)).all():
+            days = pd.Timestamp("1899-12-30") + pd.to_timedelta(np.rint(numbers * 86_400), "s")
+            self.notes.append(
+                f"Read column {name!r} as Excel day numbers: {numbers[0]:g} is {days[0].date()}."
+            )
+            return days.as_unit("ns").rename(name)
+        return times.rename(name)
+
+    def dates(self, text: list[str], name: Hashable) -> pd.Index:
+        winters = [re.fullmatch(r"(\d{4}) ?[-/–] ?(?:\d\d)?(\d\d)", cell) for cell in text]
+        if all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in winters):
+            self.notes.append(f"Named each season by its first year: {text[0]} is {text[0][:4]}.")
+            return pd.Index([int(cell[:4]) for cell in text], name="year")
+        clocks = [_CLOCK.search(cell) for cell in text]
+        fields = [
+            re.findall(
+                r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell[: m and m.start()])
+            )
+            for cell, m in zip(text, clocks, strict=True)
+        ]
+        dayfirst = self.order(fields, text, name)
+        stamps = []
+        for at, (parts, clock) in enumerate(zip(fields, clocks, strict=True)):
+            try:
+                stamp = self.date(parts, dayfirst)
+                if clock:
+                    hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else clock[1]
+                    stamp = stamp.replace(
+                        hour=int(hour), minute=int(clock[2]), second=int(clock[3] or 0)
+                    )
+            except (ValueError, OverflowError):
+                raise self.error(at, name, f"has {text[at]!r}, which is not a date,") from None
+            stamps.append(stamp)
+        return self.index(stamps).rename(name)
+
+    def order(self, fields: list[list[str]], text: list[str], name: Hashable) -> bool:
+        """Whether the day comes first in dates such as 01/02/1990."""
+        if self.dayfirst is not None:
+            return self.dayfirst
+        pairs = {
+            at: (int(f[0]), int(f[1]))
+            for at, f in enumerate(fields)
+            if len(f) == 3 and all(map(str.isdigit, f)) and len(f[0]) <= 2
+        }
+        day_first = [at for at, (a, b) in pairs.items() if a > 12 >= b]
+        month_first = [at for at, (a, b) in pairs.items() if b > 12 >= a]
+        if day_first and month_first:
+            a, b = day_first[0], month_first[0]
+            raise DataError(
+                f"Column {name!r} of {self.what} has the day first in row {self.rows[a]} "
+                f"({text[a]}) and the month first in row {self.rows[b]} ({text[b]}). Write all "
+                "dates one way."
+            )
+        unclear = [at for at, (a, b) in pairs.items() if a != b and max(a, b) <= 12]
+        if unclear and not day_first and not month_first:
+            raise DataError(
+                f"Is the day or the month first in {text[unclear[0]]} (row "
+                f"{self.rows[unclear[0]]}, column {name!r} of {self.what})? Say which with "
+                "marss.read(..., dayfirst=True) or dayfirst=False."
+            )
+        return bool(day_first)
+
+    def date(self, parts: list[str], dayfirst: bool) -> dt.datetime:
+        words = [part for part in parts if not part.isdigit()]
+        numbers = [part for part in parts if part.isdigit()]
+        year_first = bool(numbers) and len(numbers[0]) > 2
+        if words == ["w"] and len(numbers) == 2:
+            return dt.datetime.fromisocalendar(int(numbers[0]), int(numbers[1]), 1)
+        year = numbers.pop(0 if year_first else -1) if numbers else ""
+        if words == ["q"] and len(numbers) == 1:
+            return dt.datetime(self.year(year), 3 * int(numbers[0]) - 2, 1)
+        months = [month for word in words if (month := _month(word))]
+        if len(months) == 1 and len(numbers) <= 1:
+            return dt.datetime(self.year(year), months[0], int(numbers[0]) if numbers else 1)
+        if words or not numbers or (len(numbers) == 1 and len(year) <= 2):
+            raise ValueError
+        if dayfirst and not year_first:
+            numbers.reverse()
+        month, day = map(int, [*numbers, "1"] if len(numbers) == 1 else numbers)
+        return dt.datetime(self.year(year), month, day)
+
+    def year(self, digits: str) -> int:
+        if len(digits) != 2:
+            return int(digits)
+        pivot = dt.date.today().year % 100 + 1
+        note = f"Read two-digit years as {1901 + pivot} to {2000 + pivot}."
+        if note not in self.notes:
+            self.notes.append(note)
+        return int(digits) + (2000 if int(digits) <= pivot else 1900)
+
+    def index(self, stamps: list[dt.datetime]) -> pd.Index:
+        for at, stamp in enumerate(stamps):
+            if not 1680 <= stamp.year <= 2260:
+                raise _out_of_range(str(stamp.date()), f"row {self.rows[at]} of {self.what}")
+        return pd.DatetimeIndex(np.array(stamps, dtype="datetime64[ns]"))
+
+    def parts(self, columns: pd.DataFrame) -> pd.Index:
+        roles = [role(name) for name in columns.columns]
+        if not any(roles):
+            roles = ["year", "month", "day", None][: len(roles)]
+        known = ("month", "month day", "quarter", "week", "day")
+        if sorted(map(str, roles)) not in [sorted(["year", *rest.split()]) for rest in known]:
+            raise DataError(
+                f"Cannot make one time from {list(columns.columns)} in {self.what}. Give one "
+                "column, or a year with its month, month and day, quarter, week or day."
+            )
+        stamps = []
+        for at, cells in enumerate(columns.itertuples(index=False)):
+            part: dict[str | None, int] = {}
+            for kind, name, cell in zip(roles, columns.columns, cells, strict=True):
+                text = fold(str(cell)).removesuffix(".0").strip(".")
+                number = re.fullmatch(r"[qw]?(\d{1,9})", text)
+                value = int(number[1]) if number else _month(text) if kind == "month" else None
+                if value is None:
+                    raise self.error(at, name, f"has {cell!r}")
+                part[kind] = value
+            try:
+                stamps.append(_from_parts(part))
+            except (ValueError, OverflowError):
+                given = ", ".join(f"{kind} {value}" for kind, value in part.items())
+                raise self.error(at, columns.columns[-1], f"has no such date ({given})") from None
+        return self.index(stamps)
+
+
+def _from_parts(part: dict[str | None, int]) -> dt.datetime:
+    year = part["year"]
+    if "month" in part:
+        return dt.datetime(year, part["month"], part.get("day", 1))
+    if "quarter" in part:
+        return dt.datetime(year, 3 * part["quarter"] - 2, 1)
+    if "week" in part:
+        return dt.datetime.fromisocalendar(year, part["week"], 1)
+    date = dt.datetime(year, 1, 1) + dt.timedelta(part["day"] - 1)
+    if date.year != year:
+        raise ValueError
+    return date

@@ -1,0 +1,1 @@
+"""Logs, seasons, centring and covariates, with the record that undoes them."""

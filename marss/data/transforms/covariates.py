@@ -1,0 +1,138 @@
+"""Seasonal, trend and lagged covariates on the time grid of the series."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.data.table import Table, add_notes, as_table, covariate_rows, unpack_covariates
+from marss.data.time.grid import MAX_STEPS, extend, show
+from marss.data.transforms.preparing import fill_gaps, seasonal_cycle
+from marss.data.transforms.record import season_of
+from marss.errors import DataError
+
+
+def covariates(
+    y: Any,
+    data: Any = None,
+    *,
+    lags: int | Sequence[int] = 0,
+    fill: str | None = None,
+    harmonics: int = 0,
+    dummies: bool = False,
+    period: int | None = None,
+    trend: bool = False,
+    ahead: int = 0,
+) -> xr.DataArray:
+    """Build covariates for `y`: measured ones at any lag, sin and cos(2πks/period), a trend.
+
+    Here s is the season (1 for January in monthly data) and k = 1, ..., `harmonics`.
+
+    Parameters
+    ----------
+    y : DataArray, Dataset, DataFrame, Series or array
+        The series to be fitted. Only their times are used.
+    data : optional
+        Measured covariates. They may begin before `y`, which is what a lag needs.
+    lags : int or list of int
+        At lag 1, a step gets the value of the step before. `[0, 1]` gives both.
+    fill : {None, "linear", "previous", "mean", "season"}
+        Fill gaps in `data`, and steps beyond its ends, as `prepare` does.
+    harmonics : int
+        The number of sine and cosine pairs.
+    dummies : bool
+        One 0/1 column for each season but the first, which is the baseline.
+    period : int, optional
+        The steps in a seasonal cycle, where the times do not show it.
+    trend : bool
+        The number of steps from the middle of `y`.
+    ahead : int
+        Continue this many steps past the end of `y`, to serve a forecast as well as the fit.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (time, series), for `c` or `d` in `marss.fit`.
+    """
+    delays = list(lags) if isinstance(lags, Sequence | np.ndarray) else [lags]
+    for option, numbers in (("lags", delays), ("harmonics", [harmonics]), ("ahead", [ahead])):
+        if not numbers or not all(isinstance(n, Integral) and 0 <= n < MAX_STEPS for n in numbers):
+            raise DataError(f"{option} takes whole numbers, 0 or more, not {numbers}.")
+    if data is None and any(delays):
+        raise DataError("lags needs data to lag: marss.covariates(y, data, lags=1).")
+    table = as_table(y)
+    time = table.time.append(extend(table.time, ahead)) if ahead else table.time
+    attrs: dict[str, Any] = {k: table.attrs[k] for k in ("step", "time_unit") if k in table.attrs}
+    columns: list[tuple[str, np.ndarray]] = []
+    if data is not None:
+        columns += _lagged(data, table, time, [int(n) for n in delays], fill, period, attrs)
+    if harmonics or dummies:
+        columns += _seasonal(table, time, int(harmonics), dummies, period)
+    if trend:
+        columns.append(("trend", np.arange(len(time)) - (len(table.time) - 1) / 2))
+    names = tuple(name for name, _ in columns)
+    if not names:
+        raise DataError("Ask for something: data, harmonics=, dummies=True or trend=True.")
+    if len(set(names)) < len(names):
+        raise DataError(f"The covariates need different names, but would be {names}.")
+    return Table(np.column_stack([c for _, c in columns]), time, names, attrs).to_xarray()
+
+
+def _lagged(
+    data: Any,
+    y: Table,
+    time: pd.Index,
+    lags: list[int],
+    fill: str | None,
+    period: int | None,
+    attrs: dict[str, Any],
+) -> list[tuple[str, np.ndarray]]:
+    given, most = unpack_covariates(data, "data"), max(lags)
+    span = extend(y.time, -most).append(time) if most else time
+    rows = covariate_rows(given, y, "data", span, most)
+    values = np.where(rows[:, None] < 0, np.nan, given.values[rows])
+    # Only the steps that some lag reaches need a value.
+    span, values = span[: len(span) - min(lags)], values[: len(span) - min(lags)]
+    notes = str(given.attrs.get("notes", "")).splitlines()
+    if fill is not None:
+        values = fill_gaps(Table(values, span, given.names, {"step": y.step}), fill, period, notes)
+    if np.isnan(values).any():
+        row, column = np.argwhere(np.isnan(values))[0]
+        way = f"Start y {most} step{'s' * (most > 1)} later, or fill" if row < most else "Fill"
+        raise DataError(
+            f"Covariate {given.names[column]!r} has no value at time {show(span[row])}, and a "
+            f"covariate can have no gaps. {way} them with fill='linear'."
+        )
+    add_notes(attrs, notes)
+    return [
+        (f"{name} lag {lag}" if lag else name, values[most - lag :, column][: len(time)])
+        for column, name in enumerate(given.names)
+        for lag in lags
+    ]
+
+
+def _seasonal(
+    y: Table, time: pd.Index, harmonics: int, dummies: bool, period: int | None
+) -> list[tuple[str, np.ndarray]]:
+    cycle = seasonal_cycle(y, period)
+    size, season = cycle["period"], season_of(time, cycle) + 1
+    if dummies and harmonics:
+        raise DataError("dummies and harmonics describe the same cycle twice. Choose one.")
+    if dummies:
+        return [(f"season {s}", (season == s).astype(float)) for s in range(2, size + 1)]
+    if 2 * harmonics > size:
+        raise DataError(
+            f"A cycle of {size} steps has at most {size // 2} harmonics, not {harmonics}."
+        )
+    columns = []
+    for k in range(1, harmonics + 1):
+        angle = 2 * np.pi * k * season / size
+        if 2 * k < size:  # the last sine of an even period is zero at every step
+            columns.append((f"sin {k}", np.sin(angle)))
+        columns.append((f"cos {k}", np.cos(angle)))
+    return columns

@@ -1,0 +1,235 @@
+"""Logs, gaps, seasons and centring, remembered so that results can be taken back."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from marss.data.table import Table, add_notes, as_table
+from marss.data.time.grid import counted, show
+from marss.data.transforms.record import as_numbers, is_current, samples, season_of
+from marss.errors import DataError, DataWarning, warn
+
+FILLS = {
+    "linear": "straight lines (the nearest value at either end)",
+    "previous": "the previous value (the next at the start)",
+    "mean": "the mean",
+    "season": "the mean of the season",
+}
+_STEPS_A_YEAR = {"1 month": 12, "2 months": 6, "3 months": 4, "4 months": 3, "6 months": 2}
+_STEPS_A_YEAR |= {"1 week": 52, "2 weeks": 26, "4 weeks": 13, "1 day": 365}
+
+
+def prepare(
+    y: Any,
+    log: bool = True,
+    zeros: str | float = "missing",
+    center: str | None = None,
+    *,
+    season: bool = False,
+    period: int | None = None,
+    fill: str | None = None,
+) -> xr.DataArray:
+    """Transform each series to z = (log(y) - seasonal mean - mean) / sd, or part of the way.
+
+    The steps run in the order log, fill, season, center. The transform is kept in the result's
+    attributes, so that a fit can give states, imputations and forecasts in the original units.
+
+    Parameters
+    ----------
+    y : DataArray, Dataset, DataFrame, Series or array
+        The series, or covariates. They are not changed.
+    log : bool
+        Take natural logs. This is the default: pass `log=False` for most covariates.
+    zeros : {"missing", "half"} or float
+        With `log`: make zeros missing, replace them by half the series' smallest positive value,
+        or add this constant to every value. A `DataWarning` counts the zeros.
+    center : {None, "mean", "zscore"}
+        Subtract each series' mean; "zscore" also divides by its standard deviation (n - 1).
+    season : bool
+        Subtract the mean of each month, quarter or week of the year.
+    period : int, optional
+        The steps in a seasonal cycle, where the times do not show it.
+    fill : {None, "linear", "previous", "mean", "season"}
+        Fill gaps. This is for covariates, which can have none; leave the gaps in counts alone.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (time, series). `attrs["notes"]` says what was done.
+    """
+    for option, flag in (("log", log), ("season", season)):
+        if not isinstance(flag, bool | np.bool_):
+            hint = " The length of the cycle is period=." if option == "season" else ""
+            raise DataError(f"{option} must be True or False, not {flag!r}.{hint}")
+    if center not in (None, "mean", "zscore"):
+        raise DataError(f"center must be None, 'mean' or 'zscore', not {center!r}.")
+    constant = isinstance(zeros, Real) and not isinstance(zeros, bool) and 0 < float(zeros) < np.inf
+    if not constant and zeros not in ("missing", "half"):
+        raise DataError(
+            f"zeros must be 'missing', 'half' or a positive number to add, not {zeros!r}."
+        )
+    table = as_table(y)
+    values, size = table.values.copy(), len(table.names)
+    add = float(zeros) if constant and log else 0.0
+    notes: list[str] = []
+    if log:
+        values = _log(table, zeros, add, notes)
+    if fill is not None:
+        values = fill_gaps(replace(table, values=values), fill, period, notes)
+    cycle, seasons = None, np.zeros((size, 0))
+    if season:
+        cycle = seasonal_cycle(table, period)
+        seasons = _seasonal_means(replace(table, values=values), cycle)
+        values -= seasons.T[season_of(table.time, cycle)]
+        notes.append(f"Removed the seasonal means of a cycle of {cycle['period']} steps.")
+    mean, scale = np.zeros(size), np.ones(size)
+    if center:
+        for column, name in enumerate(table.names):
+            seen = _observed(values[:, column], name)
+            mean[column] = seen.mean()
+            if center == "zscore":
+                if seen.min() == seen.max():
+                    raise DataError(
+                        f"Series {name!r} is constant, so it has no z-score. Leave it out."
+                    )
+                scale[column] = seen.std(ddof=1)
+        values = (values - mean) / scale
+        notes.append("Took z-scores." if center == "zscore" else "Subtracted each series' mean.")
+
+    attrs = dict(table.attrs)
+    passes = json.loads(attrs.pop("transform", "[]"))
+    if passes and not is_current(passes[-1], table.values, table.time, table.names):
+        passes = []
+    if log and any(done["log"] for done in passes):
+        warn("These series were logged already; pass log=False unless you mean to.", DataWarning)
+    each = {
+        name: {
+            "add": add,
+            "season": seasons[column].tolist(),
+            "mean": mean[column],
+            "scale": scale[column],
+            "samples": samples(values[:, column], table.time),
+        }
+        for column, name in enumerate(table.names)
+    }
+    attrs["transform"] = json.dumps([*passes, {"log": bool(log), "cycle": cycle, "series": each}])
+    if (log or center == "zscore") and attrs.pop("units", None):
+        attrs["series_units"] = json.dumps(dict(zip(table.names, table.units, strict=True)))
+    add_notes(attrs, notes)
+    return Table(values, table.time, table.names, attrs).to_xarray()
+
+
+def _observed(values: np.ndarray, name: str) -> np.ndarray:
+    seen = values[~np.isnan(values)]
+    if len(seen) == 0:
+        raise DataError(f"Series {name!r} has no values. Leave it out.")
+    return seen
+
+
+def _tally(names: tuple[str, ...], touched: np.ndarray) -> str:
+    return ", ".join(f"{name} {n}" for name, n in zip(names, touched.sum(0), strict=True) if n)
+
+
+def _log(table: Table, zeros: Any, add: float, notes: list[str]) -> np.ndarray:
+    values, zero = table.values + add, table.values == 0
+    if (bad := (values < 0) | ((values == 0) & ~zero)).any():
+        row, column = np.argwhere(bad)[0]
+        raise DataError(
+            f"Series {table.names[column]!r} is {table.values[row, column]:g} at time "
+            f"{show(table.time[row])}, which has no log. If the data are logs already, or may be "
+            "negative, use log=False; if it is a code for a gap, read it with missing=."
+        )
+    notes.append(f"Took natural logs of y + {add:g}." if add else "Took natural logs.")
+    if not add:
+        values[zero] = np.nan
+        for column in np.flatnonzero(zero.any(axis=0)):
+            if np.isnan(values[:, column]).all():
+                raise DataError(
+                    f"Series {table.names[column]!r} has only zeros, which have no log. Leave "
+                    "it out."
+                )
+            if zeros == "half":
+                values[zero[:, column], column] = np.nanmin(values[:, column]) / 2
+    if zero.any():
+        rules = {"missing": "became missing", "half": "became half the smallest positive value"}
+        rule = f"became log({add:g})" if add else rules[zeros]
+        notes.append(
+            f"{counted(int(zero.sum()), 'zero')} {rule} ({_tally(table.names, zero)}); zeros= "
+            "sets the rule."
+        )
+        warn(notes[-1], DataWarning)
+    return np.log(values)
+
+
+def seasonal_cycle(table: Table, period: int | None) -> dict[str, Any]:
+    """How to tell the season of any time: by the calendar where there is one, else by counting."""
+    yearly = _STEPS_A_YEAR.get(table.step)
+    if period is None and yearly is None:
+        raise DataError(
+            f"A step of {table.step} does not show how long a seasonal cycle is. Give the number "
+            "of steps in one with period=."
+        )
+    period = yearly if period is None else period
+    if not isinstance(period, Integral) or period < 2 or len(table.time) < 2:
+        raise DataError(f"period must be a whole number of steps, 2 or more, not {period!r}.")
+    if period == yearly and table.time.dtype.kind == "M":
+        return {"period": int(period), "by": "month" if "month" in table.step else "day"}
+    times = as_numbers(table.time)
+    by = "position"
+    if table.time.dtype.kind == "M" and table.step.split()[1].startswith(("month", "year")):
+        by, times = "months", as_numbers(table.time, months=True)
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    return {"period": int(period), "by": by, "origin": times[0], "step": step}
+
+
+def _seasonal_means(table: Table, cycle: dict[str, Any]) -> np.ndarray:
+    """(series, period). A season never sampled takes a value between its neighbours'."""
+    period = cycle["period"]
+    if len(table.time) < 2 * period:
+        raise DataError(
+            f"Seasonal means need two whole cycles of {period} steps, and there are only "
+            f"{len(table.time)} steps. Use marss.covariates(y, harmonics=1) instead."
+        )
+    place, means = season_of(table.time, cycle), []
+    for name, values in zip(table.names, table.values.T, strict=True):
+        where = place[~np.isnan(values)]
+        sums = np.bincount(where, _observed(values, name), period)
+        counts = np.bincount(where, minlength=period)
+        seen = np.flatnonzero(counts)
+        means.append(np.interp(np.arange(period), seen, sums[seen] / counts[seen], period=period))
+    return np.array(means)
+
+
+def fill_gaps(table: Table, fill: str, period: int | None, notes: list[str]) -> np.ndarray:
+    """The table's values with every gap filled, and a warning that counts them."""
+    if not isinstance(fill, str) or fill not in FILLS:
+        raise DataError(f"fill must be one of {', '.join(map(repr, FILLS))}, not {fill!r}.")
+    values, gaps = table.values.copy(), np.isnan(table.values)
+    if not gaps.any():
+        return values
+    if fill == "season":
+        cycle = seasonal_cycle(table, period)
+        values = np.where(
+            gaps, _seasonal_means(table, cycle).T[season_of(table.time, cycle)], values
+        )
+    for column, name in enumerate(table.names):
+        seen = _observed(values[:, column], name)
+        holes = np.isnan(values[:, column])
+        at, known = np.flatnonzero(holes), np.flatnonzero(~holes)
+        if fill == "linear":
+            values[at, column] = np.interp(at, known, seen)
+        elif fill == "previous":
+            values[at, column] = seen[np.maximum(np.searchsorted(known, at) - 1, 0)]
+        else:
+            values[at, column] = seen.mean()
+    notes.append(
+        f"Filled {counted(int(gaps.sum()), 'gap')} with {FILLS[fill]}: {_tally(table.names, gaps)}."
+    )
+    warn(notes[-1], DataWarning)
+    return values

@@ -1,0 +1,1 @@
+"""Datasets in, matplotlib Axes out. Users reach these through `.plot` on a result."""

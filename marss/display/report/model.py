@@ -1,0 +1,161 @@
+"""The chapters on what went in: the model, the data, and the software."""
+
+from __future__ import annotations
+
+import platform
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from marss.analysis.estimators.cautions import listed
+from marss.data.table import Table
+from marss.data.time.grid import counted, show
+from marss.display.report import page
+from marss.display.text.sections import number
+from marss.model.compiled import Compiled
+from marss.model.given import DIMS
+from marss.results.var import VarFit
+
+MOST_PANELS = 24
+_LIBRARIES = ("marss", "numpy", "scipy", "pandas", "xarray", "numba", "matplotlib")
+_ROLES = {
+    "B": "effect of each state's past on each state",
+    "U": "growth of each state",
+    "C": "effect of the covariates c on the states",
+    "Q": "covariance of the process errors",
+    "Z": "how the series see the states",
+    "A": "level of each series",
+    "D": "effect of the covariates d on the observations",
+    "R": "covariance of the observation errors",
+    "x0": "mean of the first state",
+    "V0": "covariance of the first state",
+}
+
+
+def first(names: Any) -> tuple[slice, str]:
+    """As many panels as suit a page, and a sentence if that is not all."""
+    more = f" Only the first {MOST_PANELS} of {len(names)} are drawn."
+    return slice(MOST_PANELS), more * (len(names) > MOST_PANELS)
+
+
+def _at(symbol: str, time: str = "t") -> str:
+    return f"<i>{symbol}</i><sub>{time}</sub>"
+
+
+def _equation(left: str, terms: list[str], error: str, covariance: str) -> str:
+    noise = f"<span>{_at(error)} ~ N(0, {covariance})</span>" if covariance else ""
+    right = " + ".join(terms + [_at(error)] * bool(covariance)) or "0"
+    return f'<p class="equation"><span>{_at(left)} = {right}</span> {noise}</p>'
+
+
+def _past(symbol: str, lags: int, B: str) -> list[str]:
+    if lags == 1:
+        return [f"{B} {_at(symbol, 't−1')}".strip()]
+    terms = [f"B<sub>{k}</sub> {_at(symbol, f't−{k}')}" for k in range(1, lags + 1)]
+    return terms if lags <= 4 else [terms[0], "…", terms[-1]]
+
+
+def model(fit: Any) -> str:
+    """The equations, with only the terms that this model has, and the form of each matrix."""
+    if isinstance(fit, VarFit):
+        terms = [*_past("y", fit.lags, "B"), "U", *[f"C {_at('c')}"] * (fit._c is not None)]
+        return _equation("y", terms, "w", "Q") + page.paragraph(
+            "The series y are taken to be observed without error, and each is regressed on the",
+            "past of all. If the counts are noisy, that biases B; a state-space fit allows for it.",
+        )
+    compiled: Compiled = fit._problem.model
+    M = compiled.matrices
+    forms = {letter: _form(compiled, letter) for letter in M}
+    used = [letter for letter in M if M[letter].nonzero.any()]
+
+    def symbol(letter: str) -> str:
+        return letter + "<sub>t</sub>" * M[letter].varies if letter in used else ""
+
+    def term(letter: str, of: str = "") -> list[str]:
+        factor = "" if of and forms[letter] == "identity" else symbol(letter)
+        return [f"{factor} {_at(of) if of else ''}".strip()] * (letter in used)
+
+    B = "" if forms["B"] == "identity" else symbol("B")
+    process = _past("x", compiled.lags, B) * ("B" in used) + term("U") + term("C", "c")
+    observation = term("Z", "x") + term("A") + term("D", "d")
+    start = "at the first row" if compiled.tinitx else "one step before the first row"
+    start += ", from their stationary distribution" if compiled.stationary else ", from N(x0, V0)"
+    rows = [("", "meaning", "form", "parameters")] + [
+        (letter, _ROLES[letter], forms[letter], str(len(M[letter].names)))
+        for letter in M
+        if M[letter].fixed.size and not (compiled.stationary and letter in ("x0", "V0"))
+    ]
+    return (
+        _equation("x", process, "w", symbol("Q"))
+        + _equation("y", observation, "v", symbol("R"))
+        + page.paragraph(
+            f"y holds the {len(compiled.series)} series, and x the",
+            f"{counted(len(compiled.states), 'hidden state')} ({listed(compiled.states, 15)}).",
+            f"The states start {start}.",
+            "That assumes that B is stable." * compiled.stationary,
+        )
+        + page.table(rows)
+    )
+
+
+def _form(compiled: Compiled, letter: str) -> str:
+    """A matrix's pattern in words, read from the pattern itself."""
+    M, m = compiled.matrices[letter], len(compiled.states)
+    rows = m if DIMS[letter][0] == "state" and letter not in ("x0", "V0") else None
+    columns = m if letter in "QZ" else None
+    free, fixed = M.free[0, :rows, :columns], M.fixed[0, :rows, :columns]
+    square = letter in ("B", "Q", "R", "Z", "V0") and free.shape[0] == free.shape[1]
+    if M.varies:
+        return "changes with time"
+    if not M.names:
+        identity = square and np.array_equal(fixed, np.eye(len(fixed)))
+        return "identity" if identity else "fixed" if fixed.any() else "zero"
+    if free.size == 1:
+        return "estimated"
+    vector, k = len(DIMS[letter]) == 1, len(M.names)
+    cells = int((np.tril(free) if letter in ("Q", "R", "V0") else free).sum())
+    plain = M.simple and not fixed.any() and (M.coefficient == 1).all()
+    if plain and free.all() and k == cells:
+        return "unequal" if vector else "unconstrained"
+    if plain and free.all() and k == 1:
+        return "equal"
+    if plain and square and np.array_equal(free, np.eye(len(free))) and k in (1, cells):
+        return f"diagonal and {'equal' if k == 1 else 'unequal'}"
+    return f"{free.sum()} of {free.size} cells estimated" + ", with constraints" * (k < cells)
+
+
+def data(fit: Any) -> str:
+    """What was done to the data, a line for each series, and their picture."""
+    y: Table = fit._y
+    chosen, more = first(y.names)
+    parts = [page.paragraph("What was done to them:"), page.bullets(y.notes)]
+    if not y.notes:
+        parts = [page.paragraph("They were fitted as given, with no record of any preparation.")]
+    parts.append(_listing(y))
+    for letter, table in (("c", fit._c), ("d", getattr(fit, "_d", None))):
+        if table is not None:
+            parts += [f"<h3>Covariates ({letter})</h3>", _listing(table)]
+            parts += [page.bullets(table.notes)] * bool(table.notes)
+    caption = f"On the scale on which they were fitted.{more}"
+    return "".join(parts) + page.figure(partial(fit.plot.data, chosen), "The data", caption)
+
+
+def _listing(table: Table) -> str:
+    rows: list[Any] = [("", "values", "missing", "first", "last", "mean", "standard deviation")]
+    for name, column in zip(table.names, table.values.T, strict=True):
+        seen = np.flatnonzero(~np.isnan(column))
+        ends = [show(table.time[k]) for k in seen[[0, -1]]] if len(seen) else ["", ""]
+        spread = column[seen].std(ddof=1) if len(seen) > 1 else np.nan
+        mean = column[seen].mean() if len(seen) else np.nan
+        moments = "0.000" if abs(mean) < 1e-9 * spread else number(mean), number(spread)
+        rows.append((name, str(len(seen)), f"{1 - len(seen) / len(column):.0%}", *ends, *moments))
+    return page.table(rows)
+
+
+def software(seed: str, replicates: str) -> str:
+    """What is needed to get these numbers again."""
+    versions = (f"{name} {import_module(name).__version__}" for name in _LIBRARIES)
+    line = f"{next(versions)}, on Python {platform.python_version()} with {', '.join(versions)}."
+    return page.paragraph(line) + page.paragraph(f"Seed: {seed}.", replicates)

@@ -1,0 +1,155 @@
+"""HTML in which every piece of text is escaped, and every figure is embedded."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+
+from marss.display.plots.canvas import detached
+from marss.display.text.sections import Section
+from marss.errors import ModelError
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_WORDY = ("meaning", "note", "form", "what it means", "first", "last")
+_STYLE = """
+:root { color-scheme: only light }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 58rem; margin: 0 auto; padding: 1rem 1.25rem 4rem }
+h1, h2, h3, p, li, summary, figcaption { overflow-wrap: anywhere }
+h1 { font-size: 1.7rem; line-height: 1.2; margin: 1.2rem 0 .6rem }
+h2 { font-size: 1.3rem; margin: 2.4rem 0 .6rem; padding-bottom: .2rem;
+  border-bottom: 1px solid #ccc; break-after: avoid }
+h3, summary { font-size: 1rem; font-weight: 600; margin: 1.3rem 0 .3rem; break-after: avoid }
+summary { cursor: pointer }
+p { margin: .45rem 0 }
+header p, figcaption, .aside { color: #4a4a4a }
+nav { margin-top: .8rem; font-size: .9rem }
+nav a { margin-right: .5rem; white-space: nowrap; color: #0062a0 }
+.warnings { background: #fff3e8; border-left: 5px solid #d55e00; padding: .6rem 1rem .6rem 2rem }
+.warnings li + li { margin-top: .4rem }
+.equation { font: 1.15rem/1.7 "STIX Two Text", Cambria, Georgia, serif; margin: .3rem 1.5rem }
+.equation span { display: inline-block; margin-right: 2.5rem }
+sub { line-height: 0 }
+.scroll { overflow-x: auto; margin: .6rem 0 }
+table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
+th, td { padding: .28rem .65rem; border-bottom: 1px solid #e2e2e2; vertical-align: top;
+  text-align: right }
+td { white-space: pre }
+thead th { border-bottom: 1.5px solid #555; vertical-align: bottom }
+tbody th, .words { text-align: left; white-space: normal }
+tbody th { font-weight: 500; min-width: 7rem }
+.wide { font-size: .72rem } .wide th, .wide td { padding: .2rem .3rem }
+.wide thead span { writing-mode: vertical-rl; rotate: 180deg; max-height: 9rem; text-align: left;
+  overflow-wrap: anywhere }
+figure { margin: 1.3rem 0; break-inside: avoid }
+img { display: block; max-width: 100%; height: auto; margin: 0 auto }
+figcaption { font-size: .88rem; margin-top: .3rem }
+@media print { nav { display: none } body { font-size: 11pt } tr { break-inside: avoid } }
+"""
+
+
+def text(value: Any) -> str:
+    """Anything as literal text. Control characters become spaces."""
+    return html.escape("".join(c if c.isprintable() or c == "\n" else " " for c in str(value)))
+
+
+def paragraph(*sentences: str) -> str:
+    return f"<p>{text(' '.join(sentences))}</p>" if any(sentences) else ""
+
+
+def aside(sentence: str) -> str:
+    return f'<p class="aside">{text(sentence)}</p>'
+
+
+def bullets(items: Iterable[str], kind: str = "plain") -> str:
+    return f'<ul class="{kind}">{"".join(f"<li>{text(item)}</li>" for item in items)}</ul>'
+
+
+def table(rows: Sequence[Sequence[str]], *, matrix: bool = False) -> str:
+    """A table whose first row and column are headings."""
+    heading, *body = rows
+    looks = [' class="words"' * (name in _WORDY and not matrix) for name in heading]
+    top = "".join(
+        f'<th scope="col"{look}><span>{text(cell)}</span></th>'
+        for cell, look in zip(heading, looks, strict=True)
+    )
+    lines = (
+        f'<tr><th scope="row">{text(name)}</th>'
+        + "".join(f"<td{look}>{text(c)}</td>" for c, look in zip(cells, looks[1:], strict=True))
+        + "</tr>\n"
+        for name, *cells in body
+    )
+    wide = ' class="wide"' * (len(heading) > 9)
+    return (
+        f'<div class="scroll"><table{wide}><thead><tr>{top}</tr></thead>\n'
+        f"<tbody>{''.join(lines)}</tbody></table></div>"
+    )
+
+
+def section(found: Section, *, fold: bool = False) -> str:
+    """A section of a summary."""
+    body = "".join(map(paragraph, found.lines)) + (table(found.table) if found.table else "")
+    return folded(found.title, body) if fold else f"<h3>{text(found.title)}</h3>{body}"
+
+
+def folded(title: str, body: str) -> str:
+    """HTML that opens on a click."""
+    return f"<details><summary>{text(title)}</summary>{body}</details>"
+
+
+def figure(draw: Callable[[], Any], name: str, caption: str) -> str:
+    """A plot as an image within the page, or the reason why it cannot be drawn."""
+    # The page is white and must not depend on the user's style, which is put back afterwards.
+    plain: Any = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"}
+    plain |= {"svg.hashsalt": "marss", "interactive": mpl.is_interactive()}
+    with mpl.rc_context(plain), detached():
+        try:
+            drawing = np.ravel(draw())[0].figure
+        except ModelError as reason:
+            return aside(f"{name}: no figure. {reason}")
+        svg = _svg(drawing)
+    width, height = np.round(drawing.get_size_inches() * 108).astype(int)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return (
+        f'<figure><img alt="{text(name)}" width="{width}" height="{height}" src="{source}">'
+        f"<figcaption><b>{text(name)}.</b> {text(caption)}</figcaption></figure>"
+    )
+
+
+def _svg(drawing: Any) -> bytes:
+    """Letters are outlines, unless the font lacks some: then the browser sets them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        drawing.get_layout_engine().execute(drawing)
+        if drawing.axes[0].get_aspect() != "auto":  # a fixed shape settles in two passes
+            drawing.get_layout_engine().execute(drawing)
+        drawing.set_layout_engine(None)
+        lacking = any("missing from" in str(warning.message) for warning in caught)
+        file = io.BytesIO()
+        with mpl.rc_context({"svg.fonttype": "none" if lacking else "path"}):
+            drawing.savefig(file, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    return file.getvalue()
+
+
+def document(title: str, opening: Iterable[str], chapters: Sequence[tuple[str, str]]) -> bytes:
+    """The page, from its title, its first sentences, and each chapter's heading and HTML."""
+    named = [(name.lower().replace(" ", "-"), text(name), body) for name, body in chapters if body]
+    links = " ".join(f'<a href="#{key}">{name}</a>' for key, name, _ in named)
+    main = "\n".join(
+        f'<section id="{key}"><h2>{name}</h2>\n{body}</section>' for key, name, body in named
+    )
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{text(title)}</title><style>{_STYLE}</style></head>\n<body><header>"
+        f"<h1>{text(title)}</h1>{''.join(map(paragraph, opening))}<nav>{links}</nav></header>\n"
+        f"<main>{main}</main></body></html>\n"
+    ).encode()

@@ -1,0 +1,1 @@
+"""Priors, the joint density, its mode, and draws from it."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: where to start, how to climb, and what was reached."""

@@ -1,0 +1,218 @@
+"""Maximum likelihood: climb from several starts, keep the best, and examine where it ended."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from marss.errors import ModelError
+from marss.estimation.engine import Engine
+from marss.estimation.likelihood.barrier import climb_along_edge, needs_barrier
+from marss.estimation.likelihood.centring import centre
+from marss.estimation.likelihood.climber import Climb, Climber
+from marss.estimation.likelihood.inspection import is_degenerate, settle_on_boundary, unidentified
+from marss.estimation.likelihood.starts import RECIPES, Starts
+from marss.estimation.problem import Problem
+
+METHODS = ("auto", "em", "bfgs")
+MOST_ITERATIONS = 5000
+_MOST_WORK = 1.5e12  # multiply-adds from one start: several minutes
+SAME_MAXIMUM = 0.01  # log-likelihoods this close count as one maximum
+_UNSETTLED = 3.0  # how much higher a climb that does not converge must be to win
+_TIE = 1e-4
+_ROUNDING_GAP = 1e-5  # still converged, if rounding stops the search short of `tol`
+_SCOUTING_GAP = 1e-5  # how closely each start is followed before the best is chosen
+_SCOUTING_ITERATIONS = 400
+_MANY_PARAMETERS = 500  # beyond this, one start
+_RIVAL = 30.0  # a second maximum this close suggests that there are more
+_EXTRA_STARTS = 8
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to search; see `marss.fit`."""
+
+    method: str = "auto"
+    max_iter: int = MOST_ITERATIONS
+    tol: float = 1e-8
+    restarts: int = 0
+    seed: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The estimates, and what is known of how good they are."""
+
+    theta: np.ndarray
+    loglik: float
+    converged: bool
+    gap: float  # the gain in log-likelihood that the gradient still promises
+    method: str
+    history: np.ndarray  # of the winning start, its starting value first
+    em_iterations: int  # how many of its iterations were EM's
+    maxima: np.ndarray  # the log-likelihood that each start reached
+    degenerate: bool  # whether the likelihood was growing without limit
+    boundary: np.ndarray  # (p,) bool: in a block of Q, R or V0 that is zero or singular
+    unidentified: np.ndarray | None  # (p,) bool; None if that was not checked
+
+
+def default_iterations(problem: Problem) -> int:
+    """The limit on iterations: lower for a large model, which may have no maximum to find."""
+    return int(min(MOST_ITERATIONS, max(100, _MOST_WORK / problem.work)))
+
+
+def maximise(
+    problem: Problem,
+    options: Options | None = None,
+    starts: Sequence[np.ndarray] = (),
+    *,
+    explore: bool | None = None,
+    identify: bool = True,
+    climber: Climber | None = None,
+) -> Solution:
+    """Fit a problem. Silent, and the same every time unless there are unseeded restarts.
+
+    `starts` are tried first; they must have no variance at exactly zero (`Starts.lifted`). The
+    data-based starts follow if `explore` is true, or by default if no starts are given.
+    A `climber` for the same model, covariates and gaps is reused, to save setting up.
+    """
+    options = options or Options()
+    explore = not len(starts) if explore is None else explore
+    centred, shift = centre(problem)
+    if climber is not None and centred is problem:
+        climber.engine.set_y(problem.y)
+    else:
+        climber = Climber(Engine(centred))
+    climbs: list[Climb] = []
+    given = [shift(theta, -1.0) for theta in starts]
+    for theta in _starting_points(centred, options, given, explore, climbs):
+        climb = climber.begin(theta)
+        if climb.loglik > -np.inf:
+            _scout(climber, climb, options)
+            leading = all(climb.loglik > c.loglik + _TIE for c in climbs if c.gap <= options.tol)
+            if leading and _has_converged(climb, _SCOUTING_GAP):
+                _finish(climber, climb, options, resume=True)
+            climbs.append(climb)
+    if not climbs:
+        raise ModelError(
+            "The data are impossible under this model at every start: an observation with no "
+            "variance differs from what the model says it must be. Give R, Q or V0 some variance."
+        )
+    best = _choose(climber, climbs, options)
+    engine = climber.engine
+    converged = _has_converged(best, options.tol)
+    boundary = settle_on_boundary(engine, best, move=options.method != "em")
+    loglik = engine.loglik(best.theta)
+    solution = Solution(
+        theta=shift(best.theta, 1.0),
+        loglik=loglik,
+        converged=converged,
+        gap=best.gap,
+        method=options.method,
+        history=np.array(best.history),
+        em_iterations=best.em_iterations,
+        maxima=np.array([climb.loglik for climb in climbs]),
+        degenerate=best.degenerate,
+        boundary=boundary,
+        unidentified=None,
+    )
+    if identify and not best.degenerate:
+        return replace(solution, unidentified=unidentified(engine, best, boundary))
+    return solution
+
+
+def _starting_points(
+    problem: Problem, options: Options, given: list[np.ndarray], explore: bool, climbs: list[Climb]
+) -> Iterator[np.ndarray]:
+    """The starts in turn; `climbs` fills up as they are used."""
+    yield from given
+    if not explore and not options.restarts:
+        return
+    starts, size = Starts(problem), problem.model.n_params
+    if explore:
+        several = options.method != "em" and 0 < size <= _MANY_PARAMETERS
+        for recipe in RECIPES if several else RECIPES[:1]:
+            yield starts.recipe(*recipe)
+        top = max((climb.loglik for climb in climbs), default=0.0)
+        if several and any(SAME_MAXIMUM < top - climb.loglik < _RIVAL for climb in climbs):
+            rng = np.random.default_rng(0)
+            for _ in range(_EXTRA_STARTS):
+                yield starts.random(rng)
+    if options.restarts:
+        rng = np.random.default_rng(options.seed)
+        for _ in range(options.restarts):
+            yield starts.random(rng)
+
+
+def _has_converged(climb: Climb, tolerance: float) -> bool:
+    return climb.gap <= tolerance or (climb.stalled and climb.gap <= _ROUNDING_GAP)
+
+
+def _left(climb: Climb, options: Options) -> int:
+    return options.max_iter + 1 - len(climb.history)
+
+
+def _scout(climber: Climber, climb: Climb, options: Options) -> None:
+    """Climb far enough to tell this start's maximum from the others'."""
+    if not climber.engine.size:
+        climb.gap = 0.0
+        return
+    if options.method == "em":
+        _plain_em(climber, climb, options)
+    else:
+        if options.method == "auto":
+            climber.em(climb, min(6, options.max_iter), 0.3, accelerate=True)
+        iterations = min(_SCOUTING_ITERATIONS, _left(climb, options))
+        climber.bfgs(climb, iterations, max(options.tol, _SCOUTING_GAP))
+    _examine(climber, climb, options)
+
+
+def _finish(climber: Climber, climb: Climb, options: Options, *, resume: bool) -> None:
+    if options.method != "em" and climb.gap > options.tol:
+        climber.bfgs(climb, _left(climb, options), options.tol, resume=resume)
+        _examine(climber, climb, options)
+
+
+def _examine(climber: Climber, climb: Climb, options: Options) -> None:
+    """Find out why a climb has stopped short, and get it past an edge if that is the reason."""
+    engine = climber.engine
+    settled = _has_converged(climb, max(options.tol, _SCOUTING_GAP))
+    climb.degenerate = is_degenerate(engine, settled)
+    if climb.degenerate:
+        climb.gap, climb.stalled = np.inf, True
+    elif not settled and options.method != "em" and needs_barrier(engine, climb):
+        inside = Starts(engine.problem).recipe(*RECIPES[0])
+        climb_along_edge(engine, climb, inside, _left(climb, options))
+
+
+def _choose(climber: Climber, climbs: list[Climb], options: Options) -> Climb:
+    """The highest maximum, or a climb that found none but is clearly higher still.
+
+    Short series often let the likelihood creep up for ever towards a noiseless cycle or an
+    infinite interaction. A true maximum nearly as high is of more use, and the fit reports both.
+    """
+
+    def merit(climb: Climb) -> tuple[bool, float]:
+        bonus = _UNSETTLED * _has_converged(climb, options.tol)
+        return not climb.degenerate, climb.loglik + bonus
+
+    best = max(climbs, key=merit)
+    highest = max(climbs, key=lambda climb: (not climb.degenerate, climb.loglik))
+    if (highest is best or highest.loglik > best.loglik + _TIE) and not highest.stalled:
+        _finish(climber, highest, options, resume=highest is climbs[-1])
+    return max(climbs, key=merit)
+
+
+def _plain_em(climber: Climber, climb: Climb, options: Options) -> None:
+    """Slow progress only prompts a look at the gradient, which alone can stop EM."""
+    least_gain = options.tol
+    while True:
+        climber.em(climb, _left(climb, options), least_gain, accelerate=False)
+        climber.bfgs(climb, 0, options.tol)
+        climb.stalled = len(climb.history) > 1 and climb.history[-1] == climb.history[-2]
+        if climb.gap <= options.tol or climb.stalled or not _left(climb, options):
+            return
+        least_gain *= 0.5

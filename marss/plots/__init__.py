@@ -1,1 +1,0 @@
-"""Datasets in, matplotlib Axes out. Users reach these through `fit.plot` (marss/accessors)."""

@@ -1,0 +1,1 @@
+"""The classes that users hold: thin faces on `Estimates`. And their storage."""

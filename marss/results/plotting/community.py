@@ -1,0 +1,296 @@
+"""The plots of B and Q, which fits, bootstraps and posteriors share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from marss import arguments
+from marss.accessors import evidence
+from marss.analysis.dynamics import moments
+from marss.analysis.dynamics.stability import METRICS, instability, stability_arrays
+from marss.analysis.uncertainty.quick import has_dynamics, quick_bootstrap
+from marss.display.plots import community, interactions, intervals, style
+from marss.display.text.fits import METRIC_NAMES
+from marss.dynamics import DynamicsMethods
+from marss.errors import ModelError, warn
+from marss.results.bootstrap import Bootstrap
+from marss.results.posterior import Posterior
+
+_SHOWN = tuple(name for name in METRICS if name != "return_rate_variance")  # that is a square
+_LIMITS = ["estimate", "lower", "upper"]
+
+
+def pick(chosen: Any, names: Sequence[Any], what: str, noun: str = "state") -> np.ndarray:
+    """The positions of the chosen names; all of them for None."""
+    names = list(map(str, names))
+    try:
+        return arguments.positions(names if chosen is None else chosen, names, what)
+    except ModelError as error:
+        raise ModelError(str(error).replace("not a state", f"not a {noun}")) from None
+
+
+class Plots:
+    """Every plot takes `ax`: one Axes to draw everything in, or one for each panel.
+
+    It returns what it was given. Without `ax` it makes a figure, and returns its Axes, or an array
+    of them if there are several panels.
+    """
+
+    def __init__(self, result: Any) -> None:
+        self._result = result
+
+    def __repr__(self) -> str:
+        return f"Plots: {', '.join(f'{name}()' for name in dir(self) if name[0] != '_')}"
+
+    def __call__(self, *args: Any, **options: Any) -> None:
+        raise ModelError(f"Name the kind of plot, as in .plot.<kind>(). {self!r}.")
+
+
+class CommunityPlots(Plots):
+    """The plots that need only B and Q. They raise ModelError if either changes with time."""
+
+    def interactions(self, *, level: float = 0.95, bootstrap: Any = None, ax: Any = None) -> Axes:
+        """B as a heat map, hatched where the interval includes zero. Lags stand side by side.
+
+        Parameters
+        ----------
+        level : float
+        bootstrap : Bootstrap, optional
+            The fit's own, to use its intervals rather than those of `fit.coef()`.
+        ax : Axes, optional
+        """
+        return interactions.heat_map(evidence.interactions(self._with(bootstrap), level), ax=ax)
+
+    def network(
+        self,
+        *,
+        level: float = 0.95,
+        bootstrap: Any = None,
+        uncertain: bool | None = None,
+        ax: Any = None,
+    ) -> Axes:
+        """B as a food web: arrows for positive effects, bars for negative ones, wider if stronger.
+
+        Parameters
+        ----------
+        level, bootstrap, ax
+            As in `interactions`.
+        uncertain : bool, optional
+            Whether to draw, dashed, the links whose interval includes zero. By default they are
+            drawn if there are at most 24. The figure says how many it leaves out.
+        """
+        cells = evidence.interactions(self._with(bootstrap), level)
+        return interactions.network(cells, uncertain=uncertain, ax=ax)
+
+    def eigenvalues(self, *, bootstrap: Any = None, ax: Any = None) -> Axes:
+        """B's eigenvalues in the unit circle, over those of any replicates or draws."""
+        result = self._with(bootstrap)
+        values = moments.eigenvalues(moments.companion(evidence.dynamics(result).B))
+        cloud, what = evidence.eigenvalue_cloud(result)
+        return community.eigenvalues(values, cloud, what=what, ax=ax)
+
+    def stationary(self, states: Any = None, *, level: float = 0.95, ax: Any = None) -> Axes:
+        """The stationary covariance Ω beside the process covariance Q.
+
+        One state gives densities and two give ellipses, in the states' units. More give a matrix
+        of both, with each state scaled by its stationary standard deviation.
+
+        Parameters
+        ----------
+        states : names or positions, optional
+            Which to show. Ω is still that of the whole community.
+        level : float
+            The probability inside the ellipses of two states.
+        ax : Axes, optional
+        """
+        d, level = evidence.dynamics(self._result), arguments.probability(level)
+        keep, found = pick(states, d.names, "states"), stability_arrays(d.B, d.Q)
+        if not found["is_stationary"]:
+            reason = instability(float(found["return_rate_mean"])).partition(": Ω")[0]
+            raise ModelError(f"{reason} to draw. See plot.eigenvalues().")
+        cells, names = np.ix_(keep, keep), [d.names[i] for i in keep]
+        omega = xr.DataArray(found["omega"][cells], {"state": names}, ("state", "state_2"))
+        return community.stationary(omega, d.Q[cells], level=level, ax=ax)
+
+    def impulse_response(
+        self,
+        steps: int = 12,
+        orthogonal: bool = False,
+        *,
+        source: Any = None,
+        states: Any = None,
+        cumulative: bool = False,
+        order: Any = None,
+        level: float = 0.95,
+        bootstrap: Any = None,
+        ax: Any = None,
+    ) -> Axes:
+        """The response of each state (rows) to a shock to each source (columns), on one scale.
+
+        Parameters
+        ----------
+        steps, orthogonal, cumulative, order
+            As in `Fit.impulse_response`.
+        source, states : names or positions, optional
+            The columns and rows to show.
+        level : float
+        bootstrap : Bootstrap, optional
+            The fit's own, for bands.
+        ax : Axes, optional
+        """
+        result, level = self._with(bootstrap), arguments.probability(level)
+        names = evidence.dynamics(result).names
+        cells = {"state": pick(states, names, "states"), "source": pick(source, names, "source")}
+        options: dict[str, Any] = {"cumulative": cumulative, "order": order}
+        if isinstance(result, DynamicsMethods):
+            curves = result.impulse_response(steps, orthogonal, **options).to_dataset(
+                name="estimate"
+            )
+        else:
+            curves = result.impulse_response(steps, orthogonal, level=level, **options)
+        units = f"{'cumulative ' * bool(cumulative)}response"
+        shock = "an orthogonal shock of 1 s.d." if orthogonal else "a shock of one unit"
+        curves = curves.isel(cells).assign_attrs(step=evidence.dynamics(result).step)
+        return community.impulse_response(curves, units=units, shock=shock, ax=ax)
+
+    def stability(
+        self,
+        others: Mapping[Any, Any] | None = None,
+        *,
+        label: str | None = None,
+        metrics: Any = None,
+        states: Any = None,
+        level: float = 0.95,
+        bootstrap: Any = None,
+        seed: Any = 0,
+        ax: Any = None,
+    ) -> Any:
+        """The stability metrics with intervals, a panel for each, for one community or several.
+
+        Parameters
+        ----------
+        others : mapping, optional
+            More communities by name: fits, bootstraps, posteriors, or their `stability()`.
+        label : str, optional
+            The name of this community. If `others` holds it already, it is not drawn twice.
+        metrics : names, optional
+            The default is all but `return_rate_variance`, the square of the return rate. In a
+            single Axes `return_time`, which would dwarf the rest, is left out too.
+        states : names or positions, optional
+            A sub-community of each, as in `Fit.stability`.
+        level : float
+        bootstrap : Bootstrap or int, optional
+            The fit's own, or a number of replicates for each fit; 0 gives no intervals. The
+            default is a quick bootstrap, as in `Fit.report`.
+        seed : int, optional
+            For the bootstraps that are run here.
+        ax : Axes or sequence of Axes, optional
+        """
+        level, every = arguments.probability(level), list(METRICS)
+        if metrics is None:
+            metrics = [key for key in _SHOWN if key != "return_time" or not isinstance(ax, Axes)]
+        keys = [every[k] for k in pick(metrics, every, "metrics", "metric")]
+        count = None if isinstance(bootstrap, Bootstrap) else bootstrap
+        this = self._with(bootstrap if count is None else None)
+        communities = _communities(this, label, others)
+        found = [_metrics(result, states, level, count, seed) for result in communities.values()]
+        every_step = {one.attrs.get("step", "1 step") for one in found}
+        if len(steps := every_step - {"1 step"}) > 1:
+            warn(
+                f"The metrics are per step, and the steps differ ({', '.join(sorted(steps))}), so "
+                "they cannot be compared. Put all the data on one time grid."
+            )
+        if "interaction_variance" in keys and len({one.sizes.get("state") for one in found}) > 1:
+            warn(
+                "The communities differ in size, and det(B)² shrinks with the number of states. "
+                "Compare interaction_variance_scaled instead."
+            )
+        levels = {one.attrs["level"] for one in found if "level" in one.attrs}
+        if len(levels) > 1:
+            raise ModelError(f"The intervals have different levels, {sorted(levels)}. Use one.")
+        kinds = " or ".join(
+            dict.fromkeys(one.attrs["kind"] for one in found if "level" in one.attrs)
+        )
+        note = f"lines are {style.percent(levels.pop())} {kinds} intervals" if levels else ""
+        table = np.array([[one[key].values for one in found] for key in keys])
+        coords = {"community": list(communities), "statistic": _LIMITS}
+        stacked = xr.Dataset(
+            {k: (tuple(coords), v) for k, v in zip(keys, table, strict=True)}, coords
+        )
+        unit = (
+            style.steps(found[0].attrs.get("step", "1 step")) if len(every_step) == 1 else "steps"
+        )
+        titles = {key: METRIC_NAMES[key][0] for key in keys} | {
+            "return_time": f"return time ({unit})"
+        }
+        return intervals.stability(stacked, titles, note=note, ax=ax)
+
+    def _with(self, bootstrap: Any) -> Any:
+        """The result whose intervals are to be drawn."""
+        if bootstrap is None:
+            return self._result
+        if not isinstance(self._result, DynamicsMethods):
+            raise ModelError("This result has its own intervals, so its plots take no bootstrap.")
+        return evidence.own_bootstrap(self._result, bootstrap)
+
+
+def _communities(this: Any, label: str | None, others: Any) -> dict[str, Any]:
+    if others is None:
+        return {"" if label is None else str(label): this}
+    if not isinstance(others, Mapping):
+        raise ModelError(
+            f"others must map names to communities, as in {{'after': other_fit}}; it is a "
+            f"{type(others).__name__}."
+        )
+    found = {str(name): result for name, result in others.items()}
+    for name, result in found.items():
+        known = isinstance(result, DynamicsMethods | Bootstrap | Posterior)
+        if not known and not (isinstance(result, xr.Dataset) and set(METRICS) <= set(result)):
+            raise ModelError(
+                f"others[{name!r}] must be a fit, a Bootstrap, a Posterior, or the stability() of "
+                f"one; it is a {type(result).__name__}."
+            )
+    twins = [name for name, result in found.items() if _repeats(this, result)]
+    if label is None and twins:
+        return found | {name: this for name in twins if isinstance(found[name], DynamicsMethods)}
+    if (label := "this one" if label is None else str(label)) in found:
+        raise ModelError(f"{label!r} names two communities. Give this one another label.")
+    return {label: this} | found
+
+
+def _repeats(this: Any, other: Any) -> bool:
+    """Whether `other` already stands for this result. A bootstrap stands for its fit."""
+    if other is this or isinstance(this, Posterior) or isinstance(other, Posterior):
+        return other is this
+    if not isinstance(other, xr.Dataset):
+        return evidence.same_dynamics(this, other)
+    d = evidence.dynamics(this)
+    rate = stability_arrays(d.B, d.Q)["return_rate_mean"]
+    return bool(other["return_rate_mean"].values.flat[0] == rate)
+
+
+def _metrics(result: Any, states: Any, level: float, count: Any, seed: Any) -> xr.Dataset:
+    """The metrics along `statistic`: estimate, lower and upper."""
+    kind = "bootstrap"
+    if isinstance(result, DynamicsMethods):
+        quick = quick_bootstrap(result, count if has_dynamics(result) else 0, seed)
+        for message in quick.warnings:
+            warn(message)
+        kind = "approximate" if quick.approximate else kind
+        result = result.stability(states) if quick.bootstrap is None else quick.bootstrap
+    if not isinstance(result, xr.Dataset):
+        result = result.stability(states, level=level)
+    found = result[[*METRICS, "omega"] if "omega" in result else list(METRICS)]
+    if set(found["return_rate_mean"].dims) - {"statistic"}:
+        raise ModelError("Each Dataset in others must be one community. Pick one with .sel().")
+    if "statistic" not in found.dims:
+        found = found.expand_dims(statistic=["estimate"])
+    elif "median" in found["statistic"]:  # near instability, posterior means run away
+        found, kind = found.sel(statistic=["median", "lower", "upper"]), "credible"
+        found = found.assign_coords(statistic=_LIMITS)
+    return found.reindex(statistic=_LIMITS).assign_attrs(result.attrs, kind=kind)
