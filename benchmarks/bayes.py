@@ -110,12 +110,12 @@ def require_same_target(fit: marss.Fit, z: np.ndarray, log_joint: np.ndarray) ->
     from marss.estimation.bayes.priors import default_priors
     from marss.estimation.engine import Engine
 
-    problem, m = fit._problem, fit.y.shape[1]
+    problem, m = fit._estimates.problem, fit.y.shape[1]
     slices, u = problem.model.slices, np.zeros(z.shape)
     B, A, Q, R = np.split(z, np.cumsum([m * m, m, m]), axis=1)
     u[:, problem.model.matrices["B"].own.ravel()] = B
     u[:, slices["A"]], u[:, slices["Q"]], u[:, slices["R"]] = A, Q, R
-    joint = Joint(Engine(problem), default_priors(problem, fit._solution.theta))
+    joint = Joint(Engine(problem), default_priors(problem, fit._estimates.theta))
     np.testing.assert_allclose(joint(u)[0], log_joint, atol=1e-6)
 
 

@@ -18,7 +18,6 @@ import numpy as np
 import marss
 from marss.analysis.dynamics.stability import stability_arrays
 from marss.analysis.uncertainty.intervals import INTERVALS
-from marss.analysis.uncertainty.resampling import dynamics_of
 from marss.parallel import repeat
 
 SEED, MISSING = 48271, 0.2
@@ -38,11 +37,13 @@ def quantities(B: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 def delta_limits(fit: marss.Fit) -> np.ndarray:
     """estimate ± 1.96 se, as fit.coef() gives for B, and by the delta method for the metrics."""
-    theta = fit._solution.theta
+    theta = fit._estimates.theta
     moved = np.vstack([theta, theta + 1e-6 * np.eye(len(theta))])
-    values = quantities(*dynamics_of(fit._problem.model, moved))
+    values = quantities(*fit._estimates.dynamics(moved)[:2])
     slopes = (values[1:] - values[0]) / 1e-6
-    se = np.sqrt(np.diag(slopes.T @ np.nan_to_num(fit._covariance()) @ slopes))
+    se = np.sqrt(
+        np.diag(slopes.T @ np.nan_to_num(fit._estimates.inverse_information().matrix) @ slopes)
+    )
     return values[0] + np.outer([-1.959964, 1.959964], se)
 
 
@@ -62,7 +63,11 @@ def one_set(community: str, steps: int, replicates: int, index: int) -> tuple:
         metrics = boot.stability(interval=interval).sel(statistic=ends)
         of_B = boot.coef(interval=interval).loc[cells, ends].T
         limits.append(np.column_stack([of_B, *(metrics[name] for name in METRICS)]))
-    return np.array([*limits, delta_limits(fit)]), boot.n_failed, fit._solution.boundary.any()
+    return (
+        np.array([*limits, delta_limits(fit)]),
+        boot.n_failed,
+        fit._estimates.solution.boundary.any(),
+    )
 
 
 def main() -> None:

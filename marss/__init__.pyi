@@ -5,14 +5,18 @@ from .analysis.dynamics.ar2 import ar2_from_free as ar2_from_free
 from .analysis.dynamics.ar2 import ar2_to_free as ar2_to_free
 from .analysis.dynamics.causality import WaldTest as WaldTest
 from .analysis.dynamics.sample_moments import autocovariance as autocovariance
-from .analysis.dynamics.stability import stability as stability
+from .analysis.selection.lag_order import select_lags as select_lags
 from .api.comparison import LikelihoodRatioTest as LikelihoodRatioTest
 from .api.comparison import compare as compare
 from .api.comparison import lr_test as lr_test
+from .api.factors import dfa as dfa
 from .api.fitting import fit as fit
 from .api.fitting import simulate as simulate
 from .api.fitting import smooth as smooth
+from .api.least_squares import fit_var as fit_var
 from .api.many import fit_many as fit_many
+from .api.selection import select_interactions as select_interactions
+from .api.stability import stability as stability
 from .data.files.reading import read as read
 from .data.transforms.covariates import covariates as covariates
 from .data.transforms.preparing import prepare as prepare
@@ -22,15 +26,12 @@ from .errors import FitWarning as FitWarning
 from .errors import MarssWarning as MarssWarning
 from .errors import ModelError as ModelError
 from .model.spec import Model as Model
+from .results.base import Result as Result
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.factors import FactorFit as FactorFit
-from .results.factors import dfa as dfa
 from .results.fit import Fit as Fit
+from .results.loading import load as load
 from .results.selection import Selection as Selection
-from .results.selection import select_interactions as select_interactions
-from .results.storage import load as load
 from .results.var import VarFit as VarFit
-from .results.var import fit_var as fit_var
-from .results.var import select_lags as select_lags
 
 __version__: str

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.errors import ModelError
+from marss.errors import ModelError, listed
 
 _MOST_CELLS = 250_000_000
 
@@ -41,8 +41,28 @@ def require_room(cells: int, what: str) -> None:
         raise ModelError(f"The result would take {cells * 8e-9:.3g} GB. Ask for fewer {what}.")
 
 
-def positions(chosen: Any, names: Sequence[str], what: str) -> np.ndarray:
-    """Where in `names` the chosen states are: one or several, by name or by position."""
+def hint(name: Any, names: Sequence[str]) -> str:
+    """The way out, for a name that is not among these."""
+    near = get_close_matches(str(name), names, 1)
+    return f"Did you mean {near[0]!r}?" if near else f"Choose from {listed(map(repr, names))}."
+
+
+def pick(chosen: Any, names: Any, what: str, noun: str = "state") -> np.ndarray:
+    """`positions`, or all of them for None."""
+    names = list(map(str, names))
+    return positions(names if chosen is None else chosen, names, what, noun)
+
+
+def parameters(asked: Any, names: Sequence[str]) -> np.ndarray:
+    """Where the named parameters are; a letter stands for all those of its matrix."""
+    items = [asked] if isinstance(asked, str) or not np.iterable(asked) else asked
+    groups = ([name for name in names if name.startswith(f"{item}.")] or [item] for item in items)
+    wanted = dict.fromkeys(name for group in groups for name in group)
+    return pick(None if asked is None else list(wanted), names, "parameters", "parameter")
+
+
+def positions(chosen: Any, names: Sequence[str], what: str, noun: str = "state") -> np.ndarray:
+    """Where in `names` the chosen ones are: one or several, by name or by position."""
     if isinstance(chosen, slice) and not isinstance(chosen.start or chosen.stop, str):
         chosen = range(len(names))[chosen]
     if isinstance(chosen, xr.DataArray | np.ndarray):
@@ -59,11 +79,9 @@ def positions(chosen: Any, names: Sequence[str], what: str) -> np.ndarray:
         ):
             position = int(item)
         else:
-            near = get_close_matches(str(item), names, 1)
-            hint = f"Did you mean {near[0]!r}?" if near else f"Choose from {list(names)}."
-            raise ModelError(f"{what} names {item!r}, which is not a state. {hint}")
+            raise ModelError(f"{what} names {item!r}, which is not a {noun}. {hint(item, names)}")
         if position in found:
-            raise ModelError(f"{what} names {names[position]!r} twice. Name each state once.")
+            raise ModelError(f"{what} names {names[position]!r} twice. Name each {noun} once.")
         found.append(position)
     if not found:
         raise ModelError(f"{what} is empty. Choose from {list(names)}.")

@@ -28,7 +28,6 @@ from marss.estimation.bayes.variational import (
     maximise_bound,
 )
 from marss.parallel import Streams
-from marss.presentation import VariationalPresentation
 from marss.results.posterior import PenalisedFit, Posterior
 
 __all__ = [
@@ -47,7 +46,7 @@ __all__ = [
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Variational(VariationalPresentation):
+class Variational:
     """A Gaussian approximation N(mean, cov) to a posterior, as `cgvb` returns it.
 
     Attributes
@@ -81,6 +80,13 @@ class Variational(VariationalPresentation):
     def sd(self) -> np.ndarray:
         """The standard deviations."""
         return np.linalg.norm(self.cholesky, axis=1)
+
+    @property
+    def plot(self) -> Any:
+        """Figures: `lower_bound()` and `densities()`."""
+        from marss.results.plotting.estimators import VariationalPlots
+
+        return VariationalPlots(self.mean, self.sd, self.trace)
 
     def sample(self, n: int, *, seed: Any = None) -> np.ndarray:
         """Draw n values of θ, one to a row."""

@@ -1,13 +1,17 @@
-"""The errors and warnings that marss raises. Every layer may import this file."""
+"""The errors and warnings that marss raises, and their wording. Every layer may import this."""
 
 from __future__ import annotations
 
 import os
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SILENT = ContextVar("silent", default=False)
 
 
 class DataError(ValueError):
@@ -32,8 +36,32 @@ class FitWarning(MarssWarning):
 
 def warn(message: str, category: type[MarssWarning] = FitWarning) -> None:
     """Issue a warning that points at the caller's line rather than at one inside marss."""
+    if _SILENT.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue each as a FitWarning."""
+    for message in messages:
+        warn(message)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's warnings from marss. Python's own filters are shared by all threads."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """'a, b and 3 more'."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import marss
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.data.table import Table, as_covariates, as_table
 from marss.estimation.likelihood.maximise import Solution, maximise
 from marss.estimation.setup import problem_for
@@ -20,14 +21,15 @@ def fit_at(problem, theta):
     solution = Solution(
         theta, 0.0, True, 0.0, "auto", np.zeros(1), 0, np.zeros(1), False, none, None
     )
-    return marss.Fit(marss.Model(), y, c, d, solution, problem)
+    return marss.Fit(MaximumLikelihood(marss.Model(), (y, c, d), problem, solution))
 
 
 def fixed_fit(y, c=None, **matrices):
     """A Fit of a model with nothing to estimate."""
     model, y = marss.Model(**{"A": "zero", **matrices}), as_table(y)
     c = as_covariates(c, y)
-    return marss.Fit(model, y, c, None, maximise(problem_for(model, y, c, None)))
+    problem = problem_for(model, y, c, None)
+    return marss.Fit(MaximumLikelihood(model, (y, c, None), problem, maximise(problem)))
 
 
 def statsmodels_at(fit):

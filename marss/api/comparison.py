@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from marss import arguments
-from marss.analysis.estimators.cautions import listed
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.selection import nesting
-from marss.errors import DataError, ModelError, warn
+from marss.errors import DataError, ModelError, listed, warn
 from marss.model.stable import spectral_radius
 from marss.results.fit import Fit
 from marss.results.var import VarFit
@@ -22,7 +22,7 @@ CRITERIA = ("aicc", "aic", "bic")
 _ROUNDING = 1e-4  # in a log-likelihood at its maximum
 
 
-def compare(fits: Any, *, criterion: str = "aicc") -> pd.DataFrame:
+def compare(fits: Any, *more: Any, criterion: str = "aicc") -> pd.DataFrame:
     """Rank fits to the same data: Δ = AICc - min AICc, and weight ∝ exp(-Δ / 2).
 
     Parameters
@@ -30,6 +30,8 @@ def compare(fits: Any, *, criterion: str = "aicc") -> pd.DataFrame:
     fits : list or mapping of fits
         A mapping names them. All must explain the same values, so they are all state-space fits,
         or all least-squares fits that use the same steps.
+    *more : fits
+        For ``compare(a, b)``, in place of a list.
     criterion : {"aicc", "aic", "bic"}
         The one that is ranked, and that `delta` and `weight` come from.
 
@@ -41,9 +43,11 @@ def compare(fits: Any, *, criterion: str = "aicc") -> pd.DataFrame:
         last, with no `delta` or `weight`.
     """
     criterion = arguments.choice(criterion, CRITERIA, "criterion")
+    fits = [fits, *more] if more else fits
     if not isinstance(fits, Iterable) or isinstance(fits, str):
         raise ModelError(f"fits must be a list or a dict of fits, not {type(fits).__name__}.")
     named = dict(fits.items() if isinstance(fits, Mapping | pd.Series) else enumerate(fits))
+    named = {name: getattr(fit, "best", fit) for name, fit in named.items()}  # of a search
     if not named:
         raise ModelError("fits is empty. Give a list or a dict of fits.")
     _require_same_data({f"fits[{name!r}]": fit for name, fit in named.items()})
@@ -115,11 +119,8 @@ def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRati
     check : bool
         Check, matrix by matrix, that the restricted model is a special case of the full one. Give
         False for models that are nested but written differently; boundaries are then not found.
-
-    Returns
-    -------
-    LikelihoodRatioTest
     """
+    restricted, full = (getattr(fit, "best", fit) for fit in (restricted, full))
     _require_same_data({"restricted": restricted, "full": full})
     small, large = sorted((restricted, full), key=lambda fit: fit.n_params)
     df, statistic = large.n_params - small.n_params, 2 * (large.loglik - small.loglik)
@@ -128,7 +129,7 @@ def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRati
             f"Both models have {small.n_params} parameters, so neither is a restriction of the "
             "other. Use marss.compare."
         )
-    zero, singular = _require_nested(small, large) if check else ([], [])
+    zero, singular = _require_nested(small._estimates, large._estimates) if check else ([], [])
     pvalue, notes = float(chdtrc(df, max(statistic, 0.0))), []
     if len(zero) == 1 and not singular:
         fewer = chdtrc(df - 1, max(statistic, 0.0)) if df > 1 else statistic < _ROUNDING
@@ -142,7 +143,7 @@ def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRati
             f"The restricted model is on a boundary (zero or singular: {listed(zero + singular)}), "
             "where χ² does not hold. The p-value is probably too large."
         )
-    notes += _doubts(small, large)
+    notes += _doubts(small._estimates, large._estimates)
     if _is_unbounded(small) or _is_unbounded(large):
         pvalue = np.nan
         notes.append("A likelihood has no maximum, so there is no p-value.")
@@ -160,16 +161,13 @@ def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRati
 
 
 def _is_unbounded(fit: Fit | VarFit) -> bool:
-    return not np.isfinite(fit.loglik) or (isinstance(fit, Fit) and fit._solution.degenerate)
+    return not np.isfinite(fit.loglik) or fit._estimates.degenerate
 
 
 def _explained(fit: Fit | VarFit) -> tuple[np.ndarray, tuple[str, ...]]:
     """The values whose density the likelihood is."""
-    if isinstance(fit, Fit):
-        return fit._y.values, fit._y.names
-    values = np.full(fit._y.values.shape, np.nan)
-    values[fit._data.rows] = fit._data.Y
-    return values, fit._y.names
+    y, errors = fit._estimates.y, fit._estimates.errors
+    return y.values if errors is None else np.where(np.isnan(errors), np.nan, y.values), y.names
 
 
 def _require_same_data(fits: Mapping[str, Any]) -> None:
@@ -199,13 +197,13 @@ def _require_same_data(fits: Mapping[str, Any]) -> None:
 def _require_nested(small: Any, large: Any) -> tuple[list[str], list[str]]:
     """The variances at zero and the singular blocks that the restriction implies."""
     try:
-        if isinstance(small, Fit):
-            nesting.require_nested(small._problem, large._problem)
-            return nesting.on_boundary(small._problem, large._problem)
+        if isinstance(small, MaximumLikelihood):
+            nesting.require_nested(small.problem, large.problem)
+            return nesting.on_boundary(small.problem, large.problem)
         nesting.require_nested_regressions(
-            small._data, small._solution.free, large._data, large._solution.free
+            small.data, small.solution.free, large.data, large.solution.free
         )
-        if small._free_Q.sum() > large._free_Q.sum():
+        if small.free_Q.sum() > large.free_Q.sum():
             raise nesting.NotNested("only the restricted model has correlated errors")
     except nesting.NotNested as reason:
         raise ModelError(
@@ -216,17 +214,17 @@ def _require_nested(small: Any, large: Any) -> tuple[list[str], list[str]]:
 
 
 def _doubts(small: Any, large: Any) -> Iterator[str]:
-    if not isinstance(small, Fit):
+    if not isinstance(small, MaximumLikelihood):
         return
     for name, fit in (("restricted", small), ("full", large)):
         if not fit.converged:
             yield f"The {name} fit did not converge, so the statistic is not reliable."
-        if fit._solution.unidentified is not None and fit._solution.unidentified.any():
+        if not fit.identified:
             yield f"The {name} model has parameters that are not identified, so df may be wrong."
-    if small._solution.boundary.any():
+    if small.solution.boundary.any():
         yield "A variance of the restricted fit is estimated at a boundary, so χ² is only a guide."
-    ours, theirs = small._problem.model, large._problem.model
-    B = small._values["B"]
+    ours, theirs = small.problem.model, large.problem.model
+    B = small.values["B"]
     freed = len(theirs.matrices["B"].names) > len(ours.matrices["B"].names)
     if freed and B.ndim == 2 and spectral_radius(B) > 1 - 1e-9:
         yield (

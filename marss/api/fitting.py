@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from marss import arguments
-from marss.analysis.prediction.states import state_moments, with_interval
-from marss.data.table import Table, as_covariates, as_table, require_variation
-from marss.errors import DataError, ModelError, warn
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+from marss.analysis.mixture import Mixture
+from marss.analysis.prediction.states import state_moments
+from marss.data.table import Table, as_table, as_tables, require_variation
+from marss.errors import DataError, ModelError
 from marss.estimation.engine import Engine, smooth_states
-from marss.estimation.likelihood.maximise import METHODS, Options, default_iterations, maximise
+from marss.estimation.likelihood.maximise import Options, maximise
 from marss.estimation.likelihood.starts import Starts
 from marss.estimation.setup import fixed_problem, problem_for, require_estimable, series_of
 from marss.model.spec import Model, as_model
@@ -33,6 +34,7 @@ def fit(
     seed: Any = None,
     max_iter: int | None = None,
     tol: float = 1e-8,
+    **matrices: Any,
 ) -> Fit:
     """Fit a state-space model by maximum likelihood.
 
@@ -59,34 +61,29 @@ def fit(
         as take several minutes.
     tol : float
         The fit has converged when the gradient promises less than this much more log-likelihood.
+    **matrices
+        The arguments of `Model`, as a short cut: ``fit(y, B="diagonal and equal", lags=2)``. They
+        replace those of `model`.
 
     Returns
     -------
     Fit
         Anything that calls for care is in `Fit.warnings`, and is issued as a `FitWarning`.
     """
-    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
-        raise ModelError(f"tol must be a positive number, not {tol!r}.")
-    method = arguments.choice(method, METHODS, "method")
-    restarts = arguments.count(restarts, "restarts", 0)
-    seed = seed if seed is None else _generator(seed)
-    model, table = as_model(model), as_table(y)
-    require_variation(table)
-    inputs = as_covariates(c, table, "c"), as_covariates(d, table, "d")
-    problem = problem_for(model, table, *inputs)
-    require_estimable(problem)
-    iterations = default_iterations(problem) if max_iter is None else max_iter
-    options = Options(
-        method, arguments.count(iterations, "max_iter", 0), float(tol), restarts, seed
+    options = Options.checked(
+        method, max_iter, tol, restarts, seed if seed is None else _generator(seed)
     )
+    model, table = as_model(model, **matrices), as_table(y)
+    require_variation(table)
+    tables = as_tables(table, c, d)
+    problem = problem_for(model, *tables)
+    require_estimable(problem)
     starts = []
     if start is not None:
         given = numbers_for(problem.model, as_matrices(start, "start"), table.time)
         starts.append(Starts(problem).given(given))
-    result = Fit(model, table, *inputs, maximise(problem, options, starts), problem)
-    for message in result.warnings:
-        warn(message)
-    return result
+    solution = maximise(problem, options, starts)
+    return Fit(MaximumLikelihood(model, tables, problem, solution))._warned()
 
 
 def smooth(
@@ -121,13 +118,13 @@ def smooth(
         `estimate`, `se`, `lower` and `upper` over (time, state), and `loglik`.
     """
     table = as_table(y)
-    inputs = as_covariates(c, table, "c"), as_covariates(d, table, "d")
-    problem = fixed_problem(as_model(model), params, table, *inputs)
+    tables = as_tables(table, c, d)
+    problem = fixed_problem(as_model(model), params, *tables)
     states, names = smooth_states(problem, np.zeros(0)), problem.model.states
     mean, cov = state_moments(states, kind)
     m = len(names)
     variance = np.diagonal(cov, axis1=1, axis2=2)
-    result = with_interval(mean[:, :m], variance[:, :m], table.time, "state", names, level)
+    result = Mixture.normal(mean[:, :m], variance[:, :m]).label(table.time, "state", names, level)
     return result.assign(loglik=states.loglik)
 
 
@@ -169,9 +166,7 @@ def simulate(
             )
         time = labelled.time
     table = Table(np.full((steps, len(series)), np.nan), time, series)
-    problem = fixed_problem(
-        model, params, table, as_covariates(c, table, "c"), as_covariates(d, table, "d")
-    )
+    problem = fixed_problem(model, params, *as_tables(table, c, d))
     with np.errstate(over="ignore", invalid="ignore"):
         x, y = Simulator(problem, Engine(problem).values(np.zeros(0))).draw(rng)
     if not np.isfinite(y).all():

@@ -18,7 +18,7 @@ from marss.data import sites
 from marss.data.sites import Dims, Reader, Site
 from marss.data.time.grid import show
 from marss.errors import DataError, ModelError, warn
-from marss.estimation.likelihood.maximise import METHODS, Options
+from marss.estimation.likelihood.maximise import Options
 from marss.model.compiled import compile_model
 from marss.model.spec import Model, as_model
 from marss.parallel import Streams, check_executor, repeat
@@ -38,7 +38,8 @@ def fit_many(
     method: str = "auto",
     restarts: int = 0,
     seed: Any = None,
-    max_iter: int = 5000,
+    max_iter: int | None = None,
+    **matrices: Any,
 ) -> xr.Dataset:
     """Fit a model separately at each site, grid cell or moving window, as `marss.fit` would.
 
@@ -63,7 +64,7 @@ def fit_many(
     include : list of {"coef", "states"}
         "coef" adds `estimate`, `se` and 95% `lower` and `upper` over `parameter`, as in
         `Fit.coef`. "states" adds the smoothed `states` and `states_se`.
-    method, restarts, seed, max_iter
+    method, restarts, seed, max_iter, **matrices
         As in `marss.fit`.
 
     Returns
@@ -75,18 +76,13 @@ def fit_many(
         numbers are NaN.
     """
     check_executor(executor)
-    options = Options(
-        arguments.choice(method, METHODS, "method"),
-        arguments.count(max_iter, "max_iter", 0),
-        restarts=arguments.count(restarts, "restarts", 0),
-        seed=Streams(seed).entropy,
-    )
+    options = Options.checked(method, max_iter, Options.tol, restarts, Streams(seed).entropy)
     window = None if window is None else arguments.count(window, "window", 2)
     if arguments.count(stride, "stride") != 1 and window is None:
         raise ModelError("stride is the distance between moving windows. Give window too.")
     include = [arguments.choice(item, EXTRAS, "include") for item in _several(include)]
     over = _places(y, over, window)
-    request = _Request(as_model(model), options, include, over, window, stride)
+    request = _Request(as_model(model, **matrices), options, include, over, window, stride)
     separate = sites.is_keyed(y) or any(
         (sites.has_places(data, over) and isinstance(data, pd.DataFrame | pd.Series))
         or (bool(over) and sites.is_keyed(data))

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from marss import __version__
+from marss.analysis.dynamics.community import stability_table
 from marss.analysis.dynamics.stability import METRICS
 from marss.data.files.writing import write_atomically, write_csv
 from marss.data.time.grid import show
@@ -38,7 +39,7 @@ def as_text(results: Results) -> str:
 
 def as_json(results: Results, warnings: list[str]) -> str:
     """One object. What is not a finite number is null, since JSON has no NaN."""
-    fit, y = results.fit, results.fit._y
+    fit, y = results.fit, results.fit._estimates.y
     content = {key: getattr(fit, key) for key in _CRITERIA}
     content |= {
         "converged": fit.converged,
@@ -104,18 +105,17 @@ def _flat(data: xr.DataArray | xr.Dataset) -> pd.DataFrame:
 def write_tables(results: Results, folder: Path, sources: list[Path]) -> None:
     """Write each table as a CSV file, and the summary as text."""
     fit, stability = results.fit, results.stability
-    arrays = {**fit.params, "prepared": fit._y.to_xarray()}
-    if hasattr(fit, "states"):
+    arrays = {**fit.params, "prepared": fit._estimates.y.to_xarray()}
+    if hasattr(fit, "history"):
         arrays |= {"states": fit.states(), "imputed": fit.impute()}
-        if "transform" in fit._y.attrs:
+        if "transform" in fit._estimates.y.attrs:
             arrays["imputed_original_units"] = fit.impute(original_units=True)
     if hasattr(fit, "loadings"):
         arrays |= {"loadings": fit.loadings, "trends": fit.trends()}
     tables = {str(name): _flat(array) for name, array in arrays.items()}
     tables["coef"] = fit.coef()
     if stability is not None:
-        metrics = {name: float(stability[name]) for name in METRICS}
-        tables["stability"] = pd.DataFrame({"estimate": metrics}).rename_axis("metric")
+        tables["stability"] = stability_table(stability)[["estimate"]]
         tables["omega"] = _flat(stability["omega"])
     if results.selection is not None:
         tables |= {"links": results.selection.links, "models": results.selection.models}

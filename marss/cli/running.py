@@ -33,9 +33,7 @@ def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
     if args.out:
         output.write_tables(results, Path(args.out), sources)
     if args.save:
-        from marss.results.storage import save
-
-        save(fit, args.save)
+        fit.save(args.save)
     if args.report:
         extras = {"bootstrap": boot, "selection": selection, "title": Path(args.file).name}
         fit.report(args.report, seed=args.seed, executor=args.jobs, **extras)

@@ -59,6 +59,9 @@ class Table:
         return xr.DataArray(self.values.copy(), coords, ("time", dim), attrs=dict(self.attrs))
 
 
+Tables = tuple[Table, Table | None, Table | None]  # y, c and d
+
+
 def add_notes(attrs: dict[str, Any], notes: Any) -> None:
     """Append sentences to the record of what was done to the data."""
     if notes:
@@ -168,6 +171,11 @@ def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
     attrs = _plain(given.attrs) | {"step": y.step}
     add_notes(attrs, given.notes)
     return Table(values, y.time, given.names, attrs)
+
+
+def as_tables(y: Table, c: Any, d: Any) -> Tables:
+    """The series, with both sets of covariates on their steps."""
+    return y, as_covariates(c, y, "c"), as_covariates(d, y, "d")
 
 
 def covariate_rows(

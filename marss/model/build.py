@@ -163,7 +163,7 @@ def _from_lists(
             wanted = f"{n} x {m}: a row for each {_MEANING[dims[0]]}"
             wanted += f" and a column for each {_MEANING[dims[1]]}"
         if letter == "Z" and len(shape) == 1:
-            wanted = 'nested lists, or a mapping such as {"series": "state"}'
+            wanted = 'nested lists, or the name of each series\' state: ["N", "S", "S"]'
         found = " x ".join(map(str, shape_of(given)))
         raise ModelError(f"{letter} has shape {found}, but must be {wanted}.")
     if shape[0] > 1:

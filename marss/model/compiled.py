@@ -12,7 +12,7 @@ import numpy as np
 from marss.errors import ModelError
 from marss.model.build import build, selecting
 from marss.model.covariance import Block, check_covariance, find_blocks
-from marss.model.given import CELLS, COVARIANCES, DIMS, LABELS, shape_of
+from marss.model.given import CELLS, COVARIANCES, DIMS, LABELS, as_groups, shape_of
 from marss.model.lags import companion, own_lag_pairs, stacked_names
 from marss.model.linear import Linear
 from marss.model.size import check_size
@@ -36,7 +36,9 @@ _DEFAULTS = {
 class Compiled:
     """The model that the estimators see. With lags, its matrices are in companion form."""
 
-    matrices: dict[str, Linear]  # all ten, in the order of DIMS; C and D may have no columns
+    matrices: dict[
+        str, Linear
+    ]  # all ten, in the order of θ and V0 last; C and D may have no columns
     series: tuple[str, ...]
     states: tuple[str, ...]  # without their lagged copies
     covariates: tuple[str, ...]
@@ -82,11 +84,11 @@ class Compiled:
         return self.series if DIMS[letter][0] == "series" else stacked_names(self.states, self.lags)
 
     def value(self, letter: str, theta: np.ndarray) -> np.ndarray:
-        """One matrix at θ. Vectors are flat, and time leads only where the matrix changes."""
+        """One matrix at θ, or each row of it. Vectors are flat; time is an axis if it matters."""
         M = self.matrices[letter]
-        value = M.at(theta[self.slices[letter]])
-        value = value[..., 0] if len(DIMS[letter]) == 1 else value
-        return value if M.varies else value[0]
+        value = M.at(theta[..., self.slices[letter]])
+        value = value if M.varies else value[..., 0, :, :]
+        return value[..., 0] if len(DIMS[letter]) == 1 else value
 
 
 def compile_model(
@@ -99,6 +101,7 @@ def compile_model(
     """Settle the defaults, check every matrix against the data's labels, and compile it."""
     stated, lags = model._given, model.lags
     given = {**_DEFAULTS, **stated}
+    given["Z"] = as_groups(given["Z"], series)
     states = _state_names(given, series)
     m, stacked = len(states), stacked_names(states, lags)
     check_size(len(time), len(series), m * lags)

@@ -7,7 +7,7 @@ labelled table, {"__cells__": nested lists, "__labels__": the labels along each 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,9 @@ def plain(letter: str, value: Any) -> Any:
     if isinstance(value, xr.DataArray) and value.ndim:
         return _from_data_array(letter, value)
     if letter == "Z" and isinstance(value, pd.Series):
-        value = value.to_dict()
+        value = value.tolist() if isinstance(value.index, pd.RangeIndex) else value.to_dict()
+    if letter == "Z" and _names_states(value):
+        return _names(value)
     if isinstance(value, pd.DataFrame | pd.Series):
         labels = [None if isinstance(i, pd.RangeIndex) else _names(i) for i in value.axes]
         return {CELLS: _cells(letter, value.to_numpy(), letter), LABELS: labels}
@@ -94,6 +96,24 @@ def plain(letter: str, value: Any) -> Any:
     if letter == "B" and isinstance(value, list | tuple) and any(map(is_whole, value)):
         return [plain(letter, lag) for lag in value]  # a form or a labelled table for each lag
     return _cells(letter, value, letter)
+
+
+def _names_states(Z: Any) -> bool:
+    """Whether Z is a flat list of the state that each series observes, like a factor in R."""
+    flat = isinstance(Z, list | tuple) or getattr(Z, "ndim", 0) == 1
+    return flat and len(Z) > 1 and all(isinstance(item, str) for item in Z)
+
+
+def as_groups(Z: Any, series: Sequence[str]) -> Any:
+    """Z, with a flat list of states turned into a mapping from the series."""
+    if not _names_states(Z):
+        return Z
+    if len(Z) != len(series):
+        raise ModelError(
+            f"Z names the state of {len(Z)} series, but there are {len(series)}. Give one state "
+            "for each series, or write Z's rows as nested lists."
+        )
+    return dict(zip(series, Z, strict=True))
 
 
 def is_whole(value: Any) -> bool:

@@ -87,9 +87,14 @@ class Linear:
         )
 
     def at(self, theta: np.ndarray) -> np.ndarray:
-        """The matrix at this matrix's own parameters."""
-        terms = np.bincount(self.cell, self.coefficient * theta[self.param], self.fixed.size)
-        return self.fixed + terms.reshape(self.fixed.shape)
+        """The matrix at this matrix's own parameters, or at each row of them."""
+        if theta.ndim == 1:
+            terms = np.bincount(self.cell, self.coefficient * theta[self.param], self.fixed.size)
+        else:
+            cells = self.cell + self.fixed.size * np.arange(len(theta))[:, None]
+            weights = self.coefficient * theta[:, self.param]
+            terms = np.bincount(cells.ravel(), weights.ravel(), len(theta) * self.fixed.size)
+        return self.fixed + terms.reshape(*theta.shape[:-1], *self.fixed.shape)
 
     def nearest(self, target: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
         """The parameters that bring the matrix closest to a (time or 1, rows, cols) target.

@@ -38,7 +38,8 @@ class Model:
     C, D : matrix, default "unconstrained" where `c`, `d` is given
     Q : matrix, default "diagonal and unequal"
     Z : matrix, default "identity"
-        A mapping such as ``{"site 1": "north"}`` says which state each series observes.
+        A list such as ``["north", "south", "south"]``, or a mapping such as
+        ``{"site 1": "north"}``, says which state each series observes.
     A : vector
         By default "unequal" under a stationary start with U zero, and otherwise "scaling".
     R : matrix, default "diagonal and equal"
@@ -134,10 +135,10 @@ class Model:
         return f"Model({', '.join(f'{k}={shorten.repr(v)}' for k, v in self._given.items())})"
 
 
-def as_model(model: Any) -> Model:
-    """Accept a Model, a mapping of its arguments, or None for the default."""
-    if isinstance(model, Model):
-        return model
+def as_model(model: Any, **changes: Any) -> Model:
+    """Accept a Model, a mapping of its arguments, or None for the default; then change it."""
     if model is None or isinstance(model, Mapping):
-        return Model(**{str(key): value for key, value in (model or {}).items()})
-    raise ModelError(f"model must be a marss.Model, not {type(model).__name__}.")
+        return Model(**{str(key): value for key, value in (model or {}).items()} | changes)
+    if not isinstance(model, Model):
+        raise ModelError(f"model must be a marss.Model, not {type(model).__name__}.")
+    return model.replace(**changes) if changes else model

@@ -34,12 +34,12 @@ def as_matrices(params: Any, what: str) -> dict[str, Any]:
 
 def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) -> dict[str, Any]:
     """Starting values for the estimated matrices, shaped like the model's own."""
-    labels = _labels(model)
+    labels = labels_of(model)
     result = {}
     for letter, value in given.items():
         if not model.matrices[letter].names:
             continue
-        value, dims = plain(letter, value), _dims(letter, model.lags)
+        value, dims = plain(letter, value), dims_of(letter, model.lags)
         if letter == "B" and model.lags > 1:
             M = companion(value, model.states, model.lags)
         else:
@@ -51,7 +51,7 @@ def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) 
     return result
 
 
-def _labels(model: Compiled) -> dict[str, Sequence[Any]]:
+def labels_of(model: Compiled) -> dict[str, Sequence[Any]]:
     return {
         **dict.fromkeys(("state", "source", "state_2"), model.states),
         **dict.fromkeys(("series", "series_2"), model.series),
@@ -62,23 +62,23 @@ def _labels(model: Compiled) -> dict[str, Sequence[Any]]:
     }
 
 
-def _dims(letter: str, lags: int) -> tuple[str, ...]:
+def dims_of(letter: str, lags: int) -> tuple[str, ...]:
     if lags > 1 and letter in ("x0", "V0"):
         return ("initial", "initial_2")[: len(DIMS[letter])]
     return DIMS[letter]
 
 
 def by_lag(B: np.ndarray, m: int) -> np.ndarray:
-    """(lag, state, source) from a companion matrix."""
-    return B[:m].reshape(m, -1, m).transpose(1, 0, 2)
+    """(..., lag, state, source) from companion matrices."""
+    return B[..., :m, :].reshape(*B.shape[:-2], m, B.shape[-1] // m, m).swapaxes(-3, -2)
 
 
 def label_matrices(model: Compiled, values: Mapping[str, np.ndarray], time: pd.Index) -> xr.Dataset:
     """The matrices as users see them: by species, and by lag rather than in companion form."""
-    labels = {**_labels(model), "time": time.rename("time")}
+    labels = {**labels_of(model), "time": time.rename("time")}
     variables = {}
     for letter, value in values.items():
-        dims = _dims(letter, model.lags)
+        dims = dims_of(letter, model.lags)
         if letter == "B" and model.lags > 1:
             dims, value = ("lag", *dims), by_lag(value, len(model.states))
         elif model.matrices[letter].varies:

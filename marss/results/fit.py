@@ -2,121 +2,39 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from marss.analysis.estimators.cautions import cautions
-from marss.analysis.prediction.states import (
-    expected_observations,
-    imputed,
-    state_moments,
-    with_interval,
-)
-from marss.data.table import Table, to_original_units
-from marss.display.text.sections import Printed, Section
-from marss.dynamics import Dynamics, DynamicsMethods
-from marss.errors import ModelError
-from marss.estimation.engine import Engine, Smoothed, smooth_states
-from marss.estimation.likelihood.maximise import Solution
-from marss.estimation.problem import Problem
-from marss.estimation.setup import problem_for
+from marss import arguments
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+from marss.analysis.uncertainty.information import KINDS, missing_errors
+from marss.display.text.sections import Section
+from marss.errors import ModelError, warn
+from marss.estimation.engine import smooth_states
+from marss.estimation.likelihood.maximise import maximise
+from marss.estimation.setup import problem_for, require_estimable
 from marss.model.spec import Model
-from marss.model.values import by_lag, label_matrices
-from marss.posterior import PosteriorMethods
-from marss.prediction import PredictionMethods
-from marss.presentation import PresentationMethods
-from marss.uncertainty import UncertaintyMethods
+from marss.results import summaries
+from marss.results.bootstrap import Bootstrap
+from marss.results.fitted import FittedResult
+
+if TYPE_CHECKING:
+    from marss.results.posterior import PenalisedFit, Posterior
 
 
-class Fit(
-    DynamicsMethods,
-    UncertaintyMethods,
-    PredictionMethods,
-    PosteriorMethods,
-    PresentationMethods,
-    Printed,
-):
-    """A fitted model, as `marss.fit` returns it. Printing it gives its `summary`."""
+class Fit(FittedResult):
+    """A fitted model, as `marss.fit` returns it. It has all the methods of a `Result`."""
 
-    def __init__(
-        self,
-        model: Model,
-        y: Table,
-        c: Table | None,
-        d: Table | None,
-        solution: Solution,
-        problem: Problem | None = None,
-    ) -> None:
-        self._model, self._y, self._c, self._d, self._solution = model, y, c, d, solution
-        self._problem = problem or problem_for(model, y, c, d)
+    _estimates: MaximumLikelihood
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._model
-
-    @property
-    def y(self) -> xr.DataArray:
-        """The data, on their complete time grid."""
-        return self._y.to_xarray()
-
-    @property
-    def c(self) -> xr.DataArray | None:
-        """The covariates of the states."""
-        return self._c.to_xarray("covariate") if self._c else None
-
-    @property
-    def d(self) -> xr.DataArray | None:
-        """The covariates of the observations."""
-        return self._d.to_xarray("d_covariate") if self._d else None
-
-    @property
-    def params(self) -> xr.Dataset:
-        """B, U, Q, Z, A, R, x0 and V0, with C and D where there are covariates.
-
-        B is over (state, source), or (lag, state, source) if there are several lags.
-        """
-        return self._params.copy(deep=True)
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood at the estimates."""
-        return self._solution.loglik
-
-    @property
-    def n_params(self) -> int:
-        """The number of estimated parameters."""
-        return self._problem.model.n_params
-
-    @property
-    def n_obs(self) -> int:
-        """The number of observed values, which is the sample size in AICc and BIC."""
-        return int(np.count_nonzero(~np.isnan(self._y.values)))
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        return 2 * self.n_params - 2 * self.loglik
-
-    @property
-    def aicc(self) -> float:
-        """AIC corrected for small samples; infinite if there are too few observations."""
-        k, room = self.n_params, self.n_obs - self.n_params - 1
-        return self.aic + 2 * k * (k + 1) / room if room > 0 else math.inf
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return self.n_params * math.log(self.n_obs) - 2 * self.loglik
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gradient is zero at the estimates, to within `tol`."""
-        return self._solution.converged
+        return self._estimates.spec
 
     @property
     def history(self) -> xr.DataArray:
@@ -124,135 +42,188 @@ class Fit(
 
         The coordinate `stage` is "start", "em" or "bfgs".
         """
-        values, em = self._solution.history, self._solution.em_iterations
-        stage = ["start", *["em"] * em, *["bfgs"] * (len(values) - 1 - em)]
-        coords = {"iteration": np.arange(len(values)), "stage": ("iteration", stage)}
-        return xr.DataArray(values.copy(), coords, "iteration", "loglik")
+        return self._estimates.history
 
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        """What calls for care in this fit, in plain words, the gravest first."""
-        return cautions(self._problem, self._solution)
+    def coef(self, information: str = "observed", *, level: float = 0.95) -> pd.DataFrame:
+        """The parameters, with standard errors from the inverse of the information.
 
-    def states(
-        self, kind: str = "smoothed", *, level: float = 0.95, original_units: bool = False
-    ) -> xr.Dataset:
-        """The hidden states. Their intervals take the parameters as known.
+        An interval is estimate ± z·se. For a variance it is made on the log scale, so it stays
+        positive. Both rest on large samples: for a short series, see `bootstrap` and `profile`.
 
         Parameters
         ----------
-        kind : {"smoothed", "filtered", "predicted"}
-            Given all the data, the data up to each step, or the data before it (one step ahead).
+        information : {"observed", "harvey"}
+            The curvature of the log-likelihood, from its exact gradient; or Harvey's (1989)
+            matrix of first derivatives, which R's MARSS uses.
         level : float
             The coverage of `lower` and `upper`.
-        original_units : bool
-            Add each series' level A and undo `marss.prepare`. This needs one state to a series;
-            for other models, see `fitted`.
 
         Returns
         -------
-        xarray.Dataset
-            `estimate`, `se`, `lower` and `upper` over (time, state).
+        pandas.DataFrame
+            Rows such as "B.B12"; columns `estimate`, `se`, `lower`, `upper` and `note`. A
+            parameter whose note is "boundary", "not identified" or "not at a maximum" has NaN
+            for its error and limits. "near zero" marks a variance smaller than its error, and
+            "not converged" every parameter of such a fit.
         """
-        mean, cov = state_moments(self._smoothed, kind)
-        names = self._problem.model.states
-        m = len(names)
-        mean, variance = mean[:, :m], np.diagonal(cov, axis1=1, axis2=2)[:, :m]
-        if not original_units:
-            return with_interval(mean, variance, self._y.time, "state", names, level)
-        if not np.array_equal(self._values["Z"][..., :m], np.eye(m)):
-            raise ModelError(
-                "The states have no original units, because they are not the series themselves. "
-                "Use fit.fitted(original_units=True)."
-            )
-        mean = mean + self._values["A"]
-        result = self._by_series((mean, variance), level, original_units)
-        return result.rename(series="state").assign_coords(state=list(names))
+        kind, solution = (
+            arguments.choice(information, KINDS, "information"),
+            self._estimates.solution,
+        )
+        table = self._estimates.coef(kind, arguments.probability(level))
+        # The fit itself has warned of the boundaries and ridges that it found.
+        told = solution.boundary | (
+            False if solution.unidentified is None else solution.unidentified
+        )
+        if reasons := missing_errors(table[~told], kind):
+            warn(" ".join(reasons))
+        return table
 
-    def fitted(
-        self, kind: str = "smoothed", *, level: float = 0.95, original_units: bool = False
-    ) -> xr.Dataset:
-        """Z x + A + D d: each series without its observation error.
+    def profile(
+        self, parameters: Any = None, *, level: float = 0.95, executor: Any = None
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals: the values that a likelihood-ratio test does not reject.
 
-        The arguments are those of `states`; the result is over (time, series).
+        They follow the likelihood's real shape, so they suit variances at or near zero. Each
+        takes about twenty fits.
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            Rows of `coef`, such as "R.diag", or the letter of a matrix. The default is all.
+        level : float
+        executor : int, concurrent.futures.Executor or distributed.Client, optional
+            As in `bootstrap`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `lower`, `upper` and `note`. A limit that the data do not set is infinite,
+            and one that could not be found is NaN.
         """
-        states = state_moments(self._smoothed, kind)
-        moments = expected_observations(self._problem, self._solution.theta, *states)
-        return self._by_series(moments, level, original_units)
+        from marss.analysis.uncertainty.profile import profile
 
-    def impute(self, *, level: float = 0.95, original_units: bool = False) -> xr.Dataset:
-        """The data with their gaps filled. Observed values are kept, with a standard error of 0.
+        return profile(
+            self._estimates.problem, self._estimates.solution, parameters, level, executor
+        )
 
-        The arguments are those of `states`; the result is over (time, series). An interval is
-        for the missing observation itself, so it includes observation error.
+    def bootstrap(
+        self, n: int = 1000, seed: Any = None, executor: Any = None, *, method: str = "parametric"
+    ) -> Bootstrap:
+        """Make n new data sets from the fit, with the real data's gaps, and fit each of them.
+
+        Parameters
+        ----------
+        n : int
+            The number of replicates.
+        seed : int or Generator, optional
+            One seed gives the same numbers on any executor.
+        executor : int, concurrent.futures.Executor or distributed.Client, optional
+            The default is a thread for each core; a number is that many threads.
+        method : {"parametric", "innovations"}
+            Simulate normal errors, or resample the fit's standardised one-step errors, which
+            does not assume that they are normal.
+
+        Returns
+        -------
+        Bootstrap
+            Every analysis with the uncertainty of the estimates; their bias; and AICb.
         """
-        moments = imputed(self._problem, self._solution.theta, self._smoothed)
-        return self._by_series(moments, level, original_units)
+        return Bootstrap(self._replicated(n, seed, executor, method))._warned()
 
-    def save(self, path: Any) -> None:
-        """Write the data, model and estimates to one netCDF file, which `marss.load` reads."""
-        from marss.results.storage import save
+    def posterior(
+        self,
+        seed: Any = None,
+        *,
+        priors: Mapping[Any, Any] | None = None,
+        draws: int = 1000,
+        anneal: int | None = None,
+    ) -> Posterior:
+        """Draw from p(θ | y) ∝ p(y | θ) p(θ), by variational Bayes and importance sampling.
 
-        save(self, path)
+        A Gaussian is fitted to the posterior, starting from the maximum. Its draws are corrected
+        by Pareto-smoothed importance weights, and annealed towards the posterior where the
+        weights alone are not enough.
+
+        Parameters
+        ----------
+        seed : int, optional
+        priors : dict, optional
+            Keys are matrices ("B"), parameters ("B.B12") or cells (("B", "prey", "predator")).
+            Values are `marss.bayes.Normal`, `Shrinkage`, `HalfNormal`, `LogNormal`,
+            `InverseGamma` or `LKJ`, a list of them, or a pair (mean, sd). Whatever is left out
+            has a weakly informative prior that follows the data's scale.
+        draws : int
+            How many draws to return, 200 or more.
+        anneal : int, optional
+            The number of annealing steps; 0 for plain importance sampling. By default the
+            weights decide, up to 150.
+
+        Warns
+        -----
+        FitWarning
+            If Pareto k shows that the draws could not be corrected.
+        """
+        from marss.analysis.estimators.bayesian import posterior_sample, priors_for
+        from marss.parallel import Streams
+        from marss.results.posterior import Posterior
+
+        if isinstance(seed, Mapping):
+            raise ModelError("Give the priors by name: fit.posterior(priors={...}).")
+        est, rng, n = self._estimates, Streams(seed)[0], arguments.count(draws, "draws", 200)
+        steps = None if anneal is None else arguments.count(anneal, "anneal", 0)
+        arguments.require_room(20 * n * self.n_params, "draws")
+        return Posterior(posterior_sample(est, priors_for(est, priors), n, rng, steps))._warned()
+
+    def posterior_mode(self, priors: Mapping[Any, Any] | None = None) -> PenalisedFit:
+        """Maximise log p(y | θ) + log p(θ): a penalised fit.
+
+        The prior is taken as a density of the log of each standard deviation, so the mode never
+        has a variance of zero.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            As for `posterior`.
+        """
+        from marss.analysis.estimators.bayesian import posterior_mode, priors_for
+        from marss.results.posterior import PenalisedFit
+
+        est = self._estimates
+        return PenalisedFit(posterior_mode(est, priors_for(est, priors)))._warned()
+
+    def apply(
+        self, y: Any, c: Any = None, d: Any = None, *, start: str = "new", matrices: Any = None
+    ) -> Fit:
+        """Take the estimated matrices to other data, without estimating them again.
+
+        Parameters
+        ----------
+        y, c, d
+            As in `marss.fit`, with the same names, step and transform as the fitted data.
+        start : {"new", "same", "continue"}
+            "new" is for another place or period: an x0 that was estimated is estimated again.
+            "same" keeps x0, for the fitted series with more rows. A stationary start stays so
+            under either. "continue" is for the steps that directly follow the fitted data, and
+            starts from their last state.
+        matrices : mapping, optional
+            As in `forecast`; needed for a matrix that changes with time, unless `y` has the
+            same times as the fitted data.
+
+        Returns
+        -------
+        Fit
+            Its model has the estimates as fixed numbers, so it has states, residuals, forecasts
+            and a log-likelihood for the new data, but no standard errors for those numbers.
+        """
+        from marss.analysis.prediction.new_data import carried
+
+        spec, tables = carried(self._estimates, self.model, y, c, d, start, matrices)
+        problem = problem_for(spec, *tables)
+        require_estimable(problem)
+        if not problem.model.n_params:
+            smooth_states(problem, np.zeros(0))  # says so if the data are impossible
+        return Fit(MaximumLikelihood(spec, tables, problem, maximise(problem)))._warned()
 
     def _sections(self) -> list[Section]:
-        from marss.display.text.fits import sections
-
-        return sections(self)
-
-    def _by_series(
-        self, moments: tuple[np.ndarray, np.ndarray], level: float, original_units: bool
-    ) -> xr.Dataset:
-        result = with_interval(*moments, self._y.time, "series", self._y.names, level)
-        return to_original_units(self._y, result) if original_units else result
-
-    @cached_property
-    def _values(self) -> dict[str, np.ndarray]:
-        """All ten matrices, unlabelled and in companion form."""
-        return Engine(self._problem).values(self._solution.theta)
-
-    @cached_property
-    def _params(self) -> xr.Dataset:
-        return label_matrices(self._problem.model, self._values, self._y.time)
-
-    @cached_property
-    def _smoothed(self) -> Smoothed:
-        return smooth_states(self._problem, self._solution.theta)
-
-    def _dynamics(self) -> Dynamics:
-        model, values = self._problem.model, self._values
-        for letter in "BQ":
-            if model.matrices[letter].varies:
-                raise ModelError(
-                    f"{letter} changes with time, so there is no one set of dynamics. Pass the B "
-                    "and Q of one step, from fit.params.sel(time=...), to marss.stability."
-                )
-        m = len(model.states)
-        U, C = (
-            np.full(values[k].shape[1:], np.nan) if model.matrices[k].varies else values[k]
-            for k in "UC"
-        )
-        return Dynamics(
-            by_lag(values["B"], m),
-            values["Q"][:m, :m],
-            model.states,
-            U[:m],
-            C[:m] if self._c else None,
-            model.covariates,
-            self._problem.c.mean(axis=0) if self._c else None,
-            self._y.step,
-        )
-
-    def _cell_design(self, matrix: str, cells: np.ndarray) -> np.ndarray:
-        model = self._problem.model
-        M, m = model.matrices[matrix], len(model.states)
-        lag, source = np.divmod(M.col, m)
-        asked, entry = np.nonzero(cells[:, None] == (lag * m + M.row) * m + source)
-        design = np.zeros((len(cells), model.n_params))
-        design[asked, model.slices[matrix].start + M.param[entry]] = M.coefficient[entry]
-        return design
-
-    def _cell_covariance(self, matrix: str, cells: np.ndarray) -> np.ndarray:
-        design = self._cell_design(matrix, cells)
-        used = np.flatnonzero(design.any(axis=0))
-        return design[:, used] @ self._covariance()[np.ix_(used, used)] @ design[:, used].T
+        return summaries.of_fit(self._estimates)

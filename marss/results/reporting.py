@@ -1,64 +1,78 @@
-"""A fit as one self-contained page; see `Fit.report`."""
+"""Gather what goes into the report of any result; see `Result.report`."""
 
 from __future__ import annotations
 
 import os
-import warnings
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from marss import arguments
-from marss.accessors.evidence import own_bootstrap
-from marss.analysis.uncertainty.quick import Quick, has_dynamics, quick_bootstrap
+from marss.analysis.diagnostics.residuals import residuals
+from marss.analysis.dynamics import community
+from marss.analysis.dynamics.stability import METRICS
+from marss.analysis.estimates import Estimates
+from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
+from marss.analysis.estimators.factors import Factors
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+from marss.analysis.estimators.quick import APPROXIMATE, quick_bootstrap
+from marss.analysis.estimators.regression import LeastSquares
+from marss.analysis.uncertainty.information import missing_errors
+from marss.analysis.uncertainty.intervals import Replicates, bootstrap_cautions
 from marss.data.files.writing import write_atomically
-from marss.display.report import community, estimates, model, page
-from marss.display.text import fits as summary
-from marss.errors import DataError, MarssWarning, ModelError, warn
+from marss.display.report.contents import MOST_PANELS, MOST_ROWS, Community, Contents
+from marss.display.report.document import render
+from marss.display.text import fits
+from marss.display.text.community import stable_note
+from marss.display.text.sections import Section, shortened, tabled
+from marss.errors import DataError, ModelError, silenced, warn_of
+from marss.estimation.least_squares import sample_note
 from marss.parallel import check_executor
-from marss.results.bootstrap import Bootstrap
-from marss.results.factors import FactorFit
-from marss.results.selection import Selection
-from marss.results.var import VarFit
+from marss.results import summaries
+from marss.results.pairing import estimates_of, using
+from marss.results.plotting.estimators import ResultPlots
 
 
 def write(
-    fit: Any, path: Any, bootstrap: Any, seed: Any, executor: Any, selection: Any, title: Any
+    est: Estimates, path: Any, bootstrap: Any, seed: Any, executor: Any, selection: Any, title: Any
 ) -> Path:
     """Check everything that can be checked, then do the work and write the page."""
-    target = _destination(path)
+    target, best = _destination(path), estimates_of(selection)
     seed = None if seed is None else arguments.count(seed, "seed", 0)
     check_executor(executor)
-    if selection is not None and not _chose(selection, fit):
+    chose = best and selection._webs and best.y.to_xarray().equals(est.y.to_xarray())
+    if selection is not None and not chose:
         raise ModelError("selection must be the result of the search that gave this fit.")
-    quick, seed_text = _intervals(fit, bootstrap, seed, executor)
+    drawn, notes, seed_text = _intervals(est, bootstrap, seed, executor)
     # Cells and parameters keep the intervals of fit.coef(), unless a bootstrap was asked for.
-    asked = None if bootstrap is None else quick.bootstrap
-
-    with warnings.catch_warnings():  # what the analyses would warn of is in fit.warnings
-        warnings.simplefilter("ignore", MarssWarning)
-        residuals, metrics = fit.plot._residuals(0.95), community.metrics(fit, quick)
-        cautions = [*fit.warnings, *estimates.cautions(fit, residuals)]
-        cautions += [f"Bootstrap: {message}" for message in quick.warnings]
-        if selection is not None:
-            cautions += selection.warnings
-        cautions = list(dict.fromkeys(cautions))
-        none = page.paragraph("None: neither the fit nor its residuals gave cause for one.")
-        chapters = [
-            ("Warnings", page.bullets(cautions, "warnings") if cautions else none),
-            ("Model", model.model(fit)),
-            ("Data", model.data(fit)),
-            ("Search for links", _search(selection)),
-            ("Interactions", community.interactions(fit, asked)),
-            ("Stationary covariance", community.omega(fit, metrics, quick)),
-            ("Stability", community.stability(fit, metrics, quick)),
-            ("Through time", estimates.states(fit, asked)),
-            ("Parameters", estimates.parameters(fit, asked)),
-            ("Diagnostics", estimates.diagnostics(fit, residuals)),
-            ("Versions and seed", model.software(seed_text, _replicates(quick))),
-        ]
-    heading, opening = _opening(fit)
-    heading = heading if title is None else str(title)
-    write_atomically(target, page.document(heading, opening, chapters))
+    asked = est if bootstrap is None else drawn
+    with silenced():  # what the analyses would warn of is in the result's own warnings
+        found = residuals(est.with_draws(None), "predicted", None, 0.95, "")
+        heading, opening, _ = _overview(est)
+        contents = Contents(
+            title=heading if title is None else str(title),
+            opening=opening,
+            warnings=(*est.warnings, *_missing_errors(est)),
+            later_warnings=(*notes, *(selection.warnings if selection else ())),
+            model=est.model,
+            regression_lags=est.lags if isinstance(est, LeastSquares) else None,
+            tables=est.tables,
+            search=selection._sections() if selection else [],
+            community=_community(asked, drawn),
+            parameters=list(_parameters(asked)),
+            residuals=found,
+            figures=_figures(asked, drawn),
+            bands_have_draws=asked.draws is not None,
+            rotation=est.rotation if isinstance(est, Factors) else None,
+            solution=est.solution if isinstance(est, MaximumLikelihood) else None,
+            seed=seed_text,
+            draws=_about_draws(drawn),
+        )
+        page = render(contents)
+    write_atomically(target, page)
     return target
 
 
@@ -78,41 +92,127 @@ def _destination(path: Any) -> Path:
     return target
 
 
-def _chose(selection: Any, fit: Any) -> bool:
-    best = selection.best if isinstance(selection, Selection) else None
-    return best is not None and best._y.to_xarray().equals(fit._y.to_xarray())
+def _intervals(
+    est: Estimates, bootstrap: Any, seed: int | None, executor: Any
+) -> tuple[Estimates, list[str], str]:
+    """The estimates with draws if there can be any, the warnings on those, and their seed."""
+    if est.draws is not None or estimates_of(bootstrap):
+        est = using(est, bootstrap)
+        if not isinstance(est.draws, Replicates):
+            return est, [], "that given to the sampler; nothing was drawn for this page"
+        seed = seed if est.draws.seed is None else est.draws.seed
+        notes, text = bootstrap_cautions(est), "none was recorded for the bootstrap"
+    else:
+        count = 0 if bootstrap is None and not community.has_stability(est) else bootstrap
+        est, notes = quick_bootstrap(est, count, seed or 0, executor)
+        warn_of(notes)
+        text = "0" if est.draws else "none, since nothing was drawn at random for this page"
+    return est, [f"Bootstrap: {note}" for note in notes], text if seed is None else str(seed)
 
 
-def _intervals(fit: Any, bootstrap: Any, seed: int | None, executor: Any) -> tuple[Quick, str]:
-    """The replicates, and what to say of their seed."""
-    if isinstance(bootstrap, Bootstrap):
-        own_bootstrap(fit, bootstrap)
-        seed = seed if bootstrap.seed is None else bootstrap.seed
-        known = "none was recorded for the bootstrap" if seed is None else str(seed)
-        return Quick(bootstrap, bootstrap.warnings), known
-    count = 0 if bootstrap is None and not has_dynamics(fit) else bootstrap
-    quick = quick_bootstrap(fit, count, seed or 0, executor)
-    for message in quick.warnings:
-        warn(message)
-    if quick.bootstrap is None and seed is None:
-        return quick, "none, since nothing was drawn at random for this page"
-    return quick, str(seed or 0)
-
-
-def _replicates(quick: Quick) -> str:
-    if (boot := quick.bootstrap) is None:
+def _about_draws(est: Estimates) -> str:
+    if not isinstance(draws := est.draws, Replicates):
         return ""
-    if quick.approximate:
-        return f"The intervals for stability use {boot.n} draws from a normal approximation."
-    return "Bootstrap: " + " ".join(boot._sections()[0].lines)
+    if draws.method == APPROXIMATE:
+        return f"The intervals for stability use {len(draws.ok)} draws from a {APPROXIMATE}."
+    return "Bootstrap: " + " ".join(summaries.replicates_overview(est).lines)
 
 
-def _search(selection: Any) -> str:
-    found = [] if selection is None else selection._sections()
-    return "".join(page.section(one) for one in found if one.title != "Warnings")
+def _overview(est: Any) -> Section:
+    if isinstance(est, LeastSquares):
+        return fits.regression_overview(est.y, est.lags, est.score, sample_note(est.y, est.data))
+    if isinstance(est, MaximumLikelihood):
+        found = fits.overview(est.y, est.model, est.score, est.solution)
+        return (
+            found._replace(title="Dynamic factor analysis") if isinstance(est, Factors) else found
+        )
+    found = (summaries.of_mode if est.draws is None else summaries.of_posterior)(est)[0]
+    return found._replace(lines=(fits.extent(est.y, est.model), *found.lines))
 
 
-def _opening(fit: Any) -> tuple[str, tuple[str, ...]]:
-    least_squares = isinstance(fit, VarFit)
-    title, lines, _ = (summary._least_squares_overview if least_squares else summary._overview)(fit)
-    return "Dynamic factor analysis" if isinstance(fit, FactorFit) else title, lines
+def _missing_errors(est: Estimates) -> list[str]:
+    if not isinstance(est, MaximumLikelihood) or not est.model.n_params:
+        return []
+    slow = "The model is too large for quick standard errors. fit.coef() computes them."
+    return missing_errors(est.coef()) if est.has_errors else [slow]
+
+
+def _community(asked: Estimates, drawn: Estimates) -> Community | str:
+    """B and the metrics, or the reason why there is nothing to say of them."""
+    if not community.has_stability(asked):
+        return asked.changing
+    point, draws = community.stability(asked.with_draws(None)), drawn.draws
+    metrics = point[[*METRICS, "omega"]].expand_dims(statistic=["estimate"])
+    kind = source = ""
+    cells = "the standard errors" if asked.draws is None else "the bootstrap"
+    if draws is not None:
+        metrics, rough = community.stability(drawn), draws.method == APPROXIMATE
+        kind = "approximate 95% intervals" if rough else f"95% {draws.kind} intervals"
+        source = f"{draws.ok.sum()} {'draws of the parameters' if rough else draws.noun}."
+    others: xr.Dataset = point[["is_stationary", "cycle_period", "cycle_damping"]]
+    if "p_stable" in metrics:  # near instability, posterior means run away
+        source += f" The estimates are medians. {stable_note(float(metrics['p_stable']))}"
+        metrics = metrics.drop_sel(statistic="estimate")
+        metrics["statistic"] = [s.replace("median", "estimate") for s in metrics.statistic.values]
+        others["is_stationary"] = (
+            metrics["return_rate_mean"].sel(statistic="estimate", drop=True) < 1
+        )
+        cells = "the posterior"
+    metrics = metrics.reindex(statistic=["estimate", "lower", "upper"]).assign(others)
+    B = community.interactions(asked, 0.95)
+    cells = "" if isinstance(asked, PosteriorMode) else cells
+    return Community(B, cells, metrics.assign_attrs(step=asked.y.step), kind, source)
+
+
+def _parameters(est: Estimates) -> Iterator[Section]:
+    """The matrices that no other chapter shows, then every parameter with its interval."""
+
+    def table(title: str, frame: Any, *lines: str) -> Section:
+        return shortened(tabled(title, frame, *lines), "coef()", MOST_ROWS)
+
+    if isinstance(est, LeastSquares):
+        yield from summaries.regression_tables(est, MOST_ROWS)
+    for one in () if isinstance(est, LeastSquares) else fits.matrices(est.model, est.params):
+        if isinstance(est, Factors) and "(Z)" in one.title:
+            loadings = est.with_draws(None).loadings()["estimate"].to_pandas()
+            yield tabled("Loadings, as drawn above", loadings, matrix=True)
+        elif not ("(B)" in one.title and community.has_stability(est)):
+            yield one
+    if isinstance(est, MaximumLikelihood) and est.model.n_params and est.has_errors:
+        frame = est.coef().assign(meaning=fits.meanings(est.model))
+        about = fits.CURVATURE + " Z is as estimated, before rotation." * isinstance(est, Factors)
+        yield table(
+            fits.PARAMETERS, frame if frame.note.any() else frame.drop(columns="note"), about
+        )
+    if isinstance(est, PosteriorMode | PosteriorSample):
+        title = "Parameters and their priors" + ", with 95% credible intervals" * bool(est.draws)
+        yield table(title, est.coef().assign(meaning=fits.meanings(est.model)))
+    elif est.draws is not None:
+        frame = est.summarise_parameters(0.95, "widened")
+        about = "The bias is the replicates' mean less the estimate."
+        yield table("Parameters, with 95% bootstrap intervals", frame, about)
+
+
+def _figures(asked: Estimates, drawn: Estimates) -> dict[str, Any]:
+    """What draws each figure that has a meaning for these estimates."""
+    # Draws from the normal approximation are too rough to be drawn as if they were replicates.
+    rough = drawn.draws is not None and drawn.draws.method == APPROXIMATE
+    plot, shocks, few = (
+        ResultPlots(asked),
+        ResultPlots(asked if rough else drawn),
+        slice(MOST_PANELS),
+    )
+    found: dict[str, Any] = {k: getattr(plot, k) for k in ("interactions", "network", "stationary")}
+    found |= {name: getattr(shocks, name) for name in ("eigenvalues", "impulse_response")}
+    over_time = {"data", "residuals", "fitted"}
+    if isinstance(asked, Factors):
+        over_time.add("trends")
+        found["loadings"] = plot.loadings
+    elif not isinstance(asked, LeastSquares):
+        over_time.add("states")
+        Z = asked.values["Z"]
+        if Z.ndim == 2 and set(Z.flat) <= {0, 1} and (Z.sum(axis=1) == 1).all() and not asked.d:
+            over_time.remove("fitted")  # they are the states again
+    if isinstance(asked, MaximumLikelihood) and asked.model.n_params:
+        found["convergence"] = plot.convergence
+    return found | {name: partial(getattr(plot, name), few) for name in over_time}

@@ -197,7 +197,7 @@ def test_fixed_cells_are_not_uncertain_and_lags_stand_side_by_side():
 
 def test_a_cell_with_no_interval_is_not_shown_as_certain():
     fit = quietly(marss.fit, np.log(counts()))
-    fit._covariance = lambda: np.full((fit.n_params,) * 2, np.nan)
+    fit._estimates.covariance = lambda used: np.full((len(used),) * 2, np.nan)
     ax = fit.plot.interactions()
     assert len(hatched(ax)) == 9 and "no interval" in ax.get_title()
     assert all(link.get_alpha() == 0.5 for link in links(fit.plot.network()).values())
@@ -320,7 +320,7 @@ def test_a_least_squares_fit_has_the_plots_that_suit_it():
     assert_allclose(
         lines(fit.plot.forecast(3)[0], "Algae")[0].get_ydata(), fit.forecast(3).estimate[:, 0]
     )
-    assert fit.plot.residuals().shape == (3, 3) and "states" not in repr(fit.plot)
+    assert fit.plot.residuals().shape == (3, 3) and "convergence" not in repr(fit.plot)
 
 
 @pytest.mark.parametrize(

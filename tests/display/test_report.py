@@ -17,9 +17,9 @@ from drawing import booted, counts, fitted, quietly
 from matplotlib import pyplot as plt
 
 import marss
-from marss.analysis.uncertainty import quick as quick_bootstrap
+from marss.analysis.estimators import maximum_likelihood, quick
 from marss.display.report import page
-from marss.display.text.fits import METRIC_NAMES
+from marss.display.text.community import METRIC_NAMES
 from marss.display.text.sections import number
 
 MARKUP = ('<img src=x onerror="document.title=1">', "</table><script>$a$ & 鱸--></script>")
@@ -110,13 +110,13 @@ def test_the_default_intervals_are_a_bootstrap_with_seed_zero(report):
 
 
 def test_a_model_too_large_to_bootstrap_says_so(report, monkeypatch):
-    monkeypatch.setattr(quick_bootstrap, "_BUDGETS", {1000: 0})
+    monkeypatch.setattr(quick, "_BUDGETS", {1000: 0})
     found = report(fitted())
     assert "normal approximation" in found.text["warnings"]
     assert "approximate 95% intervals" in found.text["stability"]
-    drawn = quick_bootstrap.quick_bootstrap(fitted(), None, 0).bootstrap.coef()["se"]
+    drawn = marss.Bootstrap(quick.quick_bootstrap(fitted()._estimates, None, 0)[0]).coef()["se"]
     np.testing.assert_allclose(drawn[:9], quietly(fitted().coef)["se"][:9], rtol=0.15)
-    monkeypatch.setattr(quick_bootstrap, "_ERRORS_BUDGET", 0)
+    monkeypatch.setattr(maximum_likelihood, "_ERRORS_BUDGET", 0)
     found = report(quietly(marss.fit, logs()))
     assert "no intervals for stability" in found.text["warnings"]
     assert found.rows["stability", "reactivity"][1] == "no interval"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import marss
-from marss.display.text.fits import cycle_note
+from marss.display.text.community import cycle_note
 from marss.display.text.sections import numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::marss.MarssWarning")
@@ -72,10 +72,11 @@ def test_an_explosive_fixed_model_prints_without_numpy_warnings(y):
 def test_least_squares_and_state_space_fits_share_their_names(y):
     var, fit = marss.fit_var(y), marss.fit(y)
     assert var.coef().index[:4].tolist() == fit.coef().index[:4].tolist()
-    assert var.coef("harvey").equals(var.coef(information="observed"))
+    with pytest.warns(marss.FitWarning, match="changes nothing in least squares"):
+        assert var.coef("harvey").equals(var.coef(information="observed"))
     assert var.y.identical(fit.y) and var.c is None and var.converged
     assert var.forecast(3, c=None, d=None).attrs == fit.forecast(3, c=None, d=None).attrs
-    with pytest.raises(marss.ModelError, match="no d"):
+    with pytest.raises(marss.ModelError, match="no covariates d"):
         var.forecast(3, d=np.ones(3))
     found = var.residuals(lags=6)
     assert set(found) <= set(fit.residuals())

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import marss
 from marss import DataError, Model
-from marss.results.storage import save
 
 pytestmark = pytest.mark.filterwarnings("ignore::marss.MarssWarning")
 
@@ -49,7 +48,7 @@ FITS = {
 @pytest.mark.parametrize("make", FITS.values(), ids=FITS)
 def test_round_trip(tmp_path, make):
     fit = make()
-    save(fit, tmp_path / "fit.nc")
+    fit.save(tmp_path / "fit.nc")
     loaded = marss.load(tmp_path / "fit.nc")
     assert type(loaded) is type(fit) and loaded.summary() == fit.summary()
     assert (loaded.loglik, loaded.aicc) == (fit.loglik, fit.aicc)
@@ -62,7 +61,7 @@ def test_round_trip(tmp_path, make):
         xr.testing.assert_identical(*(f.impute(original_units=True) for f in (loaded, fit)))
     if isinstance(fit, marss.FactorFit):
         xr.testing.assert_identical(loaded.loadings, fit.loadings)
-    save(loaded, tmp_path / "again.nc")
+    loaded.save(tmp_path / "again.nc")
     assert (tmp_path / "again.nc").read_bytes() == (tmp_path / "fit.nc").read_bytes()
 
 
@@ -113,8 +112,8 @@ def test_damage_is_refused_or_harmless(tmp_path):
 
 def test_newer_and_foreign_files(tmp_path):
     path, file = tmp_path / "fit.nc", xr.load_dataset(FIXTURE, engine="scipy")
-    file.assign_attrs(marss_format_version=2).to_netcdf(path, engine="scipy")
-    with pytest.raises(DataError, match="version 2, which is newer"):
+    file.assign_attrs(marss_format_version=3).to_netcdf(path, engine="scipy")
+    with pytest.raises(DataError, match="version 3, which is newer"):
         marss.load(path)
     FISH.to_netcdf(path, engine="scipy")
     with pytest.raises(DataError, match="not a fit"):
@@ -132,3 +131,17 @@ def test_a_failed_save_leaves_the_old_fit(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         marss.fit(FISH).save(tmp_path / "fit.nc")
     assert [marss.load(path).y.shape for path in tmp_path.iterdir()] == [(60, 2)]
+
+
+@pytest.mark.parametrize("kind", ["Bootstrap", "Posterior", "Selection"])
+def test_version_2_files_still_load(kind):
+    path = FIXTURE.with_name(f"{kind.lower()}_version_2.nc")
+    found = marss.load(path)
+    assert type(found).__name__ == kind and found.forecast(2).se.notnull().all()
+    with xr.open_dataset(path, engine="scipy") as file:
+        assert file.attrs["marss_format_version"] == 2
+        assert_allclose(found.B, file["B"])
+        if kind == "Selection":
+            assert found.fit(2).loglik == pytest.approx(found.models.loglik[2], abs=1e-3)
+        else:
+            assert_allclose(found.coef()["se"], file["draws"].std("draw", ddof=1))

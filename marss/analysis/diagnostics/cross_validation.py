@@ -6,24 +6,27 @@ their places. Each refit starts from its own data, never from the estimates of t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 
-from marss.analysis.prediction.states import imputed, with_interval
+from marss import arguments
+from marss.analysis.estimates import Estimates, Fitted
+from marss.analysis.mixture import Moments
+from marss.analysis.prediction.pooling import pooled
+from marss.analysis.prediction.states import imputed
 from marss.data.table import Table, require_variation
-from marss.errors import DataError, ModelError, warn
-from marss.estimation.engine import smooth_states
-from marss.estimation.likelihood.maximise import maximise
-from marss.estimation.problem import Problem
+from marss.errors import DataError, ModelError, warn_of
+from marss.estimation.engine import Smoothed
 from marss.parallel import Streams, repeat
 
 SCORES = ("n", "rmse", "mae", "bias", "mase", "coverage", "crps", "log_score")
+_COLUMNS = ["estimate", "se", "lower", "upper", "crps", "log_score"]
+_MOST_REPLICATES = 100  # of the bootstrap that follows each refit
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,8 +62,7 @@ class CrossValidation:
 
 
 class _Outcome(NamedTuple):
-    mean: Any
-    variance: Any
+    columns: Any  # _COLUMNS, each over the cells predicted
     converged: bool
     identified: bool
     error: str
@@ -70,138 +72,142 @@ class _Outcome(NamedTuple):
 class _Predictor:
     """Hides one fold (with `fold`) or all that follows an origin, and predicts it."""
 
-    problem: Problem
-    theta: np.ndarray | None  # None to estimate it again
+    est: Estimates
+    refit: bool
+    level: float
+    streams: Streams
     fold: np.ndarray | None = None
     horizon: int = 0
 
     def __call__(self, index: int) -> _Outcome:
         hidden: Any = slice(index, None) if self.fold is None else self.fold == index
         wanted = slice(index, index + self.horizon) if self.fold is None else hidden
-        y = self.problem.y.copy()
+        y = self.est.y.values.copy()
         y[hidden] = np.nan
-        problem, theta, converged, identified = self.problem.with_y(y), self.theta, True, True
-        try:
-            if theta is None:
-                require_variation(Table(y, pd.RangeIndex(len(y)), problem.model.series))
-                solution = maximise(problem)
-                theta, converged = solution.theta, solution.converged
-                identified = solution.unidentified is None or not solution.unidentified.any()
+
+        def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
             with np.errstate(over="ignore", invalid="ignore"):
-                mean, variance = imputed(problem, theta, smooth_states(problem, theta))
+                mean, variance = imputed(est.problem, theta, smoothed)
+            return mean[wanted].copy(), variance[wanted].copy()
+
+        try:
+            est = self._estimates(y, self.streams[index + 1])
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = pooled(est, predict)
+                columns = found.summarise(self.level) | found.scores(self.est.y.values[wanted])
         except (DataError, ModelError, np.linalg.LinAlgError) as error:
-            return _Outcome(np.nan, np.nan, False, False, str(error))
-        return _Outcome(mean[wanted].copy(), variance[wanted].copy(), converged, identified, "")
+            return _Outcome(np.nan, False, False, str(error))
+        sound = (est.converged, est.identified) if self.refit else (True, True)
+        return _Outcome(np.array([columns[name] for name in _COLUMNS]), *sound, "")
+
+    def _estimates(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
+        if not self.refit:
+            return self.est.on(self.est.problem.with_y(y))
+        require_variation(Table(y, pd.RangeIndex(len(y)), self.est.y.names))
+        est, draws = self.est.refit(y, rng), self.est.draws
+        if draws is None or not isinstance(est, Fitted):
+            return est
+        n = min(len(draws.values), _MOST_REPLICATES)
+        return est.with_draws(est.replicate(n, rng, 1, draws.method))
 
 
-def by_cells(
-    problem: Problem,
-    theta: np.ndarray | None,
-    y: Table,
-    folds: int,
-    level: float,
-    streams: Streams,
-    executor: Any,
+def cross_validate(
+    est: Estimates, method: Any, refit: bool, level: Any, seed: Any, executor: Any, **given: Any
 ) -> CrossValidation:
+    """See `Fit.cross_validate`."""
+    method, counts = arguments.choice(method, ("cells", "rolling"), "method"), {}
+    for name, value in given.items():
+        owner = "cells" if name == "folds" else "rolling"
+        if value is not None:
+            if owner != method:
+                raise ModelError(f'{name} is an option of method="{owner}", not "{method}".')
+            counts[name] = arguments.count(value, name, 2 if name == "folds" else 1)
+    predictor = _Predictor(est, refit, arguments.probability(level), Streams(seed))
+    return (_by_cells if method == "cells" else _by_origin)(predictor, executor, **counts)
+
+
+def _by_cells(predictor: _Predictor, executor: Any, folds: int = 10) -> CrossValidation:
     """Deal each series' values at random into folds, and predict each fold from the others."""
-    seen, rng = ~np.isnan(y.values), streams[0]
+    seen, rng = ~np.isnan(predictor.est.y.values), predictor.streams[0]
     if folds > seen.sum():
         raise ModelError(f"folds is {folds}, but there are only {seen.sum()} observed values.")
     fold, dealt = np.full(seen.shape, -1), 0
     for column, rows in enumerate(map(np.flatnonzero, seen.T)):
         fold[rng.permutation(rows), column] = (dealt + np.arange(len(rows))) % folds
         dealt += len(rows)
-    predictor = _Predictor(problem, theta, fold)
-    outcomes = list(repeat(predictor, range(folds), executor=executor, label="folds"))
-    mean, variance = np.full((2, *seen.shape), np.nan)
+    work = replace(predictor, fold=fold)
+    outcomes = list(repeat(work, range(folds), executor=executor, label="folds"))
+    columns = np.full((len(_COLUMNS), *seen.shape), np.nan)
     for index, outcome in enumerate(outcomes):
-        mean[fold == index], variance[fold == index] = outcome.mean, outcome.variance
-    predictions = _labelled(mean, variance, y, level).assign(fold=(("time", "series"), fold))
-    return _finished(_scores(predictions), predictions, outcomes, pd.RangeIndex(folds, name="fold"))
+        columns[:, fold == index] = outcome.columns
+    scores, predictions = _scored(columns, predictor)
+    predictions["fold"] = ("time", "series"), fold
+    return _finished(scores, predictions, outcomes, pd.RangeIndex(folds, name="fold"))
 
 
-def by_origin(
-    problem: Problem,
-    theta: np.ndarray | None,
-    y: Table,
-    horizon: int,
-    initial: int | None,
-    stride: int,
-    level: float,
-    executor: Any,
+def _by_origin(
+    predictor: _Predictor, executor: Any, horizon: int = 1, initial: int = 0, stride: int = 1
 ) -> CrossValidation:
     """Fit the first `initial` steps and forecast; add `stride` steps, and do so again."""
+    y = predictor.est.y
     T = len(y.time)
-    initial = (T + 1) // 2 if initial is None else initial
+    initial = initial or (T + 1) // 2
     if initial + horizon > T:
         raise ModelError(
             f"initial ({initial}) and horizon ({horizon}) together exceed the {T} steps of the "
             "data, so the furthest forecast has nothing to meet. Lower one of them."
         )
-    origins = range(initial, T, stride)
-    predictor = _Predictor(problem, theta, horizon=horizon)
-    outcomes = list(repeat(predictor, origins, executor=executor, label="origins"))
-    mean, variance = np.full((2, horizon, *y.values.shape), np.nan)
+    origins, work = range(initial, T, stride), replace(predictor, horizon=horizon)
+    outcomes = list(repeat(work, origins, executor=executor, label="origins"))
+    columns = np.full((len(_COLUMNS), horizon, *y.values.shape), np.nan)
     for origin, outcome in zip(origins, outcomes, strict=True):
         lead = np.arange(min(horizon, T - origin))
-        mean[lead, origin + lead], variance[lead, origin + lead] = outcome.mean, outcome.variance
+        columns[:, lead, origin + lead] = outcome.columns
     leads = pd.Index(np.arange(1, horizon + 1), name="horizon")
-    each = [_labelled(*moments, y, level) for moments in zip(mean, variance, strict=True)]
-    scores = pd.concat([_scores(one) for one in each], keys=leads)
-    predictions = xr.concat(each, leads, data_vars=["estimate", "se", "lower", "upper"])
-    last_seen = y.time[initial - 1 : T - 1 : stride].rename("origin")
-    return _finished(scores, predictions.isel(time=slice(initial, None)), outcomes, last_seen)
-
-
-def _labelled(mean: np.ndarray, variance: np.ndarray, y: Table, level: float) -> xr.Dataset:
-    result = with_interval(mean, variance, y.time, "series", y.names, level)
-    return result.assign(observed=(("time", "series"), y.values.copy()))
-
-
-def _scores(predictions: xr.Dataset) -> pd.DataFrame:
-    y, mean, se, lower, upper = (
-        predictions[name].to_numpy() for name in ("observed", "estimate", "se", "lower", "upper")
+    tables, each = zip(*(_scored(one, predictor) for one in columns.swapaxes(0, 1)), strict=True)
+    predictions = xr.concat(list[xr.Dataset](each), leads, data_vars=_COLUMNS[:4]).isel(
+        time=slice(initial, None)
     )
+    last_seen = y.time[initial - 1 : T - 1 : stride].rename("origin")
+    return _finished(pd.concat(tables, keys=leads), predictions, outcomes, last_seen)
+
+
+def _scored(columns: np.ndarray, predictor: _Predictor) -> tuple[pd.DataFrame, xr.Dataset]:
+    """The scores and the predictions, from _COLUMNS over (time, series)."""
+    table, (mean, _, lower, upper, crps, log_score) = predictor.est.y, columns
+    y, names = table.values, table.names
     error = mean - y
     scored = ~np.isnan(error)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         change = np.abs(np.diff(y, axis=0))
         change = np.nansum(change, axis=0) / (~np.isnan(change)).sum(axis=0)
-        z = error / se
-        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        crps = error * (2 * ndtr(z) - 1) + se * (2 * density - 1 / np.sqrt(np.pi))
-        cells = np.array(
-            [
-                error**2,
-                np.abs(error),
-                error,
-                np.abs(error) / change,
-                (lower <= y) & (y <= upper),
-                np.where(se > 0, crps, np.abs(error)),
-                np.log(2 * np.pi) / 2 + np.log(se) + z**2 / 2,
-            ]
-        )
+        size, inside = np.abs(error), (lower <= y) & (y <= upper)
+        cells = np.array([error**2, size, error, size / change, inside, crps, log_score])
         sums = np.vstack([scored.sum(axis=0), np.where(scored, cells, 0.0).sum(axis=1)])
         sums = np.column_stack([sums, sums.sum(axis=1)])
         sums[1:] /= sums[0]
     sums[1] **= 0.5
-    names = predictions["series"].to_numpy().tolist()
     index = pd.Index([*names, "all series" if "all" in names else "all"], name="series")
-    return pd.DataFrame(sums.T, index, list(SCORES)).astype({"n": int})
+    found = dict(zip(_COLUMNS[:4], columns, strict=False)) | {"observed": y.copy()}
+    predictions = xr.Dataset(
+        {name: (("time", "series"), values) for name, values in found.items()},
+        {"time": table.time.rename("time"), "series": list(names)},
+        {"level": predictor.level},
+    )
+    return pd.DataFrame(sums.T, index, list(SCORES)).astype({"n": int}), predictions
 
 
 def _finished(
     scores: pd.DataFrame, predictions: xr.Dataset, outcomes: list[_Outcome], index: pd.Index
 ) -> CrossValidation:
-    folds = pd.DataFrame([outcome[2:] for outcome in outcomes], index, list(_Outcome._fields[2:]))
+    folds = pd.DataFrame([outcome[1:] for outcome in outcomes], index, list(_Outcome._fields[1:]))
     if all(outcome.error for outcome in outcomes):
         raise DataError(
             f"Every refit failed, with too little left to fit. Hold out less, or give refit=False. "
             f"The last said: {outcomes[-1].error}"
         )
     result = CrossValidation(scores, predictions, folds)
-    for note in _notes(result):
-        warn(note)
+    warn_of(_notes(result))
     return result
 
 

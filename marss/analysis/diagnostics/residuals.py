@@ -11,29 +11,51 @@ import xarray as xr
 from marss import arguments
 from marss.analysis.diagnostics import whiteness
 from marss.analysis.dynamics.moments import diagonal, transpose
+from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import Disturbances, times, variances
-from marss.analysis.prediction.states import KINDS, state_moments
-from marss.data.table import Table
-from marss.estimation.engine import Smoothed
-from marss.estimation.problem import Problem
+from marss.analysis.prediction.pooling import at_each, spaced
+from marss.analysis.prediction.states import KINDS, expected_observations, state_moments
+from marss.errors import ModelError
+from marss.estimation.engine import smooth_states
 
 _ROUNDING = 1e-20  # of a variance's largest value over time; below this it is zero
 _MOST_EVENTS = 200  # each costs a pass; beyond this, all that still stand out are flagged at once
 
 
-def residuals(
-    problem: Problem,
-    theta: np.ndarray,
-    smoothed: Smoothed,
-    y: Table,
-    kind: Any,
-    lags: Any,
-    level: Any,
-) -> xr.Dataset:
+def residuals(est: Estimates, kind: Any, lags: Any, level: Any, interval: str) -> xr.Dataset:
     """See `Fit.residuals`."""
     kind, level = arguments.choice(kind, KINDS, "kind"), arguments.probability(level)
-    states = problem.model.states
-    m, filter_ = len(states), Disturbances(problem, theta, smoothed)
+    found = (_of_filter if est.errors is None else _of_regression)(est, kind, lags, level)
+    if est.draws is None:
+        return found
+    problem, residual = est.problem, found["residual"]
+
+    def at(_: int, theta: np.ndarray) -> np.ndarray:
+        moments = state_moments(smooth_states(problem, theta), kind)
+        return problem.y - expected_observations(problem, theta, *moments)[0]
+
+    each = np.array(list(at_each(at, spaced(est, problem.y.size))))
+    limits = est.draws.summarise(residual.values, each, level, interval)
+    return found.assign({key: (residual.dims, limits[key]) for key in ("lower", "upper")})
+
+
+def _of_regression(est: Estimates, kind: str, lags: Any, level: float) -> xr.Dataset:
+    if kind != "predicted":
+        raise ModelError(
+            f"Least squares has no observation error, so its {kind} residuals are all zero. Use "
+            'kind="predicted".'
+        )
+    y, spread = est.y.to_xarray(), np.sqrt(diagonal(est.dynamics().Q))
+    residual = y.copy(data=np.array(est.errors))
+    standardized = residual / np.where(spread > 0, spread, np.nan)
+    parts = {"fitted": y - residual, "residual": residual, "se": 0 * residual + spread}
+    tests = whiteness.tests(standardized.values, lags, est.y.step)
+    return xr.Dataset(parts | {"standardized": standardized}).merge(tests)
+
+
+def _of_filter(est: Estimates, kind: str, lags: Any, level: float) -> xr.Dataset:
+    states, y, smoothed = est.model.states, est.y, est.smoothed
+    m, filter_ = len(states), Disturbances(est.problem, est.typical, smoothed)
     mean, cov = state_moments(smoothed, kind)
     v, v_variance, w, w_variance = _moments(filter_, kind, cov)
     v = np.where(filter_.seen, v, np.nan)

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 from scipy.special import chdtrc
 
+from marss import arguments
+from marss.analysis.estimates import Dynamics, Fitted
 from marss.errors import ModelError, warn
 
 CORRECTIONS = ("holm", "bonferroni", "fdr", "none")
@@ -46,7 +52,62 @@ class Untestable(ModelError):
     """The model settles the hypothesis, so the data cannot."""
 
 
-def wald_test(
+def groups(est: Fitted, matrix: str, **named: Any) -> WaldTest:
+    """Test that the cells of "B" or "Q" between two groups of states are zero."""
+    d, names = est.dynamics(), est.model.states
+    if len(names) < 2:
+        raise ModelError(f"A test of causality needs two states, and there is only {names[0]!r}.")
+    (one, first), (other, second) = named.items()
+    first = arguments.positions(first, names, one)
+    if second is None:
+        second = [name for i, name in enumerate(names) if i not in first]
+    second = arguments.positions(second, names, other)
+    both = np.intersect1d(first, second)
+    if both.size:
+        raise ModelError(f"{names[both[0]]!r} is in both {one} and {other}. Put it in only one.")
+    return _test(est, d, matrix, first, second)
+
+
+def pairs(est: Fitted, kind: Any, correction: Any) -> pd.DataFrame:
+    """See `Fit.causality`."""
+    directed = arguments.choice(kind, ("granger", "instantaneous"), "kind") == "granger"
+    correction = arguments.choice(correction, CORRECTIONS, "correction")
+    d, names = est.dynamics(), est.model.states
+    rows = []
+    for i, j in (permutations if directed else combinations)(range(len(names)), 2):
+        try:
+            test = _test(est, d, "B" if directed else "Q", np.array([i]), np.array([j]))
+        except Untestable as refusal:
+            test = WaldTest(np.nan, 0, np.nan, "", str(refusal))
+        rows.append((names[i], names[j], test.statistic, test.df, test.pvalue, test.note))
+    pair = ["cause", "effect"] if directed else ["a", "b"]
+    table = pd.DataFrame(rows, columns=[*pair, "statistic", "df", "pvalue", "note"])
+    if not table["df"].any():
+        raise ModelError(f"No pair can be tested. {rows[0][-1] if rows else 'There is one state.'}")
+    table.insert(5, "adjusted", adjust(table["pvalue"].to_numpy(), correction))
+    return table.set_index(pair)
+
+
+def _test(est: Fitted, d: Dynamics, matrix: str, columns: np.ndarray, rows: np.ndarray) -> WaldTest:
+    names = est.model.states
+    values = d.B if matrix == "B" else d.Q[None]
+    index = [axis.ravel() for axis in np.meshgrid(np.arange(len(values)), rows, columns)]
+    cells = np.ravel_multi_index(tuple(index), values.shape)
+    labels = [
+        f"{matrix}[{names[i]}, {names[j]}]" + f" at lag {k + 1}" * (len(values) > 1)
+        for k, i, j in zip(*index, strict=True)
+    ]
+    first, second = (" and ".join(names[i] for i in group) for group in (columns, rows))
+    if matrix == "B":
+        hypothesis = f"{first} {'do' if len(columns) > 1 else 'does'} not Granger-cause {second}"
+    else:
+        hypothesis = f"the process errors of {first} are uncorrelated with those of {second}"
+    used, design = est.design(matrix, cells)
+    covariance = partial(est.covariance, used)
+    return _wald(values.ravel()[cells], design, covariance, labels, hypothesis)
+
+
+def _wald(
     values: np.ndarray,
     design: np.ndarray,
     covariance: Callable[[], np.ndarray],
@@ -77,7 +138,7 @@ def wald_test(
             )
     pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]
     tested = np.flatnonzero(free)[pivots[:df]]
-    statistic = _quadratic_form(values[tested], covariance()[np.ix_(tested, tested)])
+    statistic = _quadratic_form(values[tested], design[tested] @ covariance() @ design[tested].T)
     notes = []
     if not free.all():
         notes.append(f"{np.sum(~free)} of the {len(free)} cells are fixed at 0 and not tested.")

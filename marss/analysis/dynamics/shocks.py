@@ -24,6 +24,7 @@ class Curve:
     about: str
     coords: dict[str, Any]
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    needs_stability: bool = False
 
     @property
     def size(self) -> int:
@@ -91,7 +92,7 @@ def autocovariance(names: Sequence[str], lags: Any, correlation: bool) -> Curve:
 
     kind = "correlation" if correlation else "covariance"
     about = f"{kind} of state with state_2, lag steps earlier"
-    return Curve(f"auto{kind}", about, _coords("lag", 0, lags, names, "state_2"), evaluate)
+    return Curve(f"auto{kind}", about, _coords("lag", 0, lags, names, "state_2"), evaluate, True)
 
 
 def _length(value: Any, what: str, least: int, names: Sequence[str]) -> int:

@@ -11,7 +11,8 @@ import xarray as xr
 from marss import arguments
 from marss.analysis.dynamics import moments
 from marss.analysis.dynamics.sensitivity import sensitivities
-from marss.errors import ModelError, warn
+from marss.analysis.estimates import Dynamics
+from marss.errors import warn
 
 METRICS = {
     "return_rate_mean": "return rate of the mean: the largest modulus of an eigenvalue of B",
@@ -22,7 +23,7 @@ METRICS = {
     "reactivity": "average reactivity, -tr(Q) / tr(Ω)",
     "reactivity_worst_case": "worst-case reactivity: the largest eigenvalue of B'B, less 1",
 }
-_OTHERS = {
+OTHERS = {
     "omega": (("state", "state_2"), "stationary covariance Ω"),
     "correlation": (("state", "state_2"), "stationary correlation"),
     "eigenvalues": (("mode",), "eigenvalues of B, largest modulus first"),
@@ -31,79 +32,14 @@ _OTHERS = {
     "is_stationary": ((), "whether every eigenvalue lies inside the unit circle"),
     "cycle_period": ((), "period in steps of the most persistent cycle; NaN if there is none"),
     "cycle_damping": ((), "share of that cycle's amplitude left after one step"),
+    "stationary_mean": (("state",), "stationary mean of the states"),
+    "long_run_response": (
+        ("state", "covariate"),
+        "shift of the stationary mean per unit of sustained change in a covariate",
+    ),
 }
 # Rounding turns a repeated real eigenvalue into a complex pair with a tiny angle.
 _LEAST_ANGLE = 1e-4
-
-
-def stability(B: Any, Q: Any, *, U: Any = None, C: Any = None, states: Any = None) -> xr.Dataset:
-    """The stability of x_t = B x_{t-1} + U + C c_t + w_t, with w_t ~ N(0, Q).
-
-    The stationary covariance solves Ω = B Ω B' + Q, by a balanced Schur method. The metrics are
-    those of Ives et al. (2003); for each, smaller means more stable.
-
-    Parameters
-    ----------
-    B : array-like, DataFrame or DataArray
-        (m, m), where B[i, j] is the effect of state j on state i; or (p, m, m) for p lags.
-    Q : array-like, DataFrame or DataArray
-        (m, m) process covariance. Labelled matrices are aligned by name.
-    U : array-like, optional
-        (m,) intercepts. The default is zero.
-    C : array-like, optional
-        (m, k) effects of covariates.
-    states : names or positions, optional
-        A sub-community. The other states are held at their means.
-
-    Returns
-    -------
-    xarray.Dataset
-        `omega`, `correlation`, `stationary_mean` (with covariates at zero), `is_stationary`,
-        `eigenvalues` with their `damping` and `period`, `cycle_period`, `cycle_damping`,
-        `return_rate_mean`, `return_rate_variance`, `return_time`, `interaction_variance`,
-        `interaction_variance_scaled`, `reactivity`, `reactivity_worst_case`, the `sensitivity` of
-        each of these seven to each cell of B, and, given C, `long_run_response`, (I - B)^-1 C.
-        Where B is not stable, what needs a stationary distribution is NaN, with a warning.
-    """
-    B, b_labels = arguments.labelled(B, "B")
-    if B.size == 1:
-        B, b_labels = B.reshape(1, 1), [None, None, *b_labels][-2:]
-    if B.ndim not in (2, 3) or B.shape[-1] != B.shape[-2] or B.size == 0:
-        raise ModelError(f"B must be square, (m, m), or (lags, m, m); its shape is {B.shape}.")
-    m = B.shape[-1]
-    Q, q_labels = _with_shape(Q, "Q", (m, m))
-    U, u_labels = _with_shape(np.zeros(m) if U is None else U, "U", (m, 1))
-    C, c_labels = _with_shape(np.zeros((m, 0)) if C is None else C, "C", (m, None))
-    given = [*b_labels[-2:], *q_labels, u_labels[0], c_labels[0]]
-    names = next((labels for labels in given if labels), [f"X{i + 1}" for i in range(m)])
-    if len(set(names)) < m:
-        raise ModelError(f"The states need distinct names; they are {names}.")
-    for axis in (-2, -1):
-        B = arguments.align(B, axis, b_labels[axis], names, "B")
-        Q = arguments.align(Q, axis, q_labels[axis], names, "Q")
-    arguments.require_covariance(Q, names)
-    return stability_dataset(
-        B.reshape(-1, m, m),
-        (Q + Q.T) / 2,
-        names,
-        U=arguments.align(U, 0, u_labels[0], names, "U")[:, 0],
-        C=arguments.align(C, 0, c_labels[0], names, "C"),
-        covariates=c_labels[1] or (),
-        states=states,
-    )
-
-
-def _with_shape(
-    value: Any, what: str, shape: tuple[int, int | None]
-) -> tuple[np.ndarray, list[list[str] | None]]:
-    array, labels = arguments.labelled(value, what)
-    given = array.shape
-    if array.ndim < 2:
-        array, labels = array.reshape(-1, 1), [*labels, None, None][:2]
-    if array.ndim != 2 or len(array) != shape[0] or shape[1] not in (None, array.shape[1]):
-        wanted = f"({shape[0]}, {shape[1] or 'covariates'})"
-        raise ModelError(f"{what} must have shape {wanted} to match B; its shape is {given}.")
-    return array, labels
 
 
 def stability_arrays(B: np.ndarray, Q: np.ndarray, keep: Any = None) -> dict[str, np.ndarray]:
@@ -165,22 +101,16 @@ def stability_arrays(B: np.ndarray, Q: np.ndarray, keep: Any = None) -> dict[str
 
 
 def stability_dataset(
-    B: np.ndarray,
-    Q: np.ndarray,
-    names: Sequence[str],
-    *,
-    U: np.ndarray | None = None,
-    C: np.ndarray | None = None,
-    covariates: Sequence[str] = (),
-    states: Any = None,
+    d: Dynamics, names: Sequence[str], covariates: Sequence[str], states: Any
 ) -> xr.Dataset:
     """The labelled metrics for one B (p, m, m) and Q (m, m). Warns if B is not stable."""
     names = list(names)
     keep = np.arange(len(names)) if states is None else arguments.positions(states, names, "states")
     kept = [names[i] for i in keep]
-    mean = _stationary_mean(B, np.zeros(len(names)) if U is None else np.ravel(U), keep)
-    B, Q = B[:, keep][:, :, keep], Q[np.ix_(keep, keep)]
+    B, Q = d.B[:, keep][:, :, keep], d.Q[np.ix_(keep, keep)]
     arrays = stability_arrays(B, Q)
+    settled = equilibria(Dynamics(*(M[None] for M in d)), keep, arrays["is_stationary"][None])
+    arrays |= {name: found[0] for name, found in settled.items()}
     slopes, notes = sensitivities(B, Q, arrays)
     stable = bool(arrays["is_stationary"])
     if not stable:
@@ -189,17 +119,16 @@ def stability_dataset(
     elif np.isnan(arrays["omega"]).any():
         notes.insert(0, "Ω is too large to compute, so it is NaN. Rescale the states.")
         warn(notes[0])
-    elif np.isnan(mean).any():
+    elif np.isnan(arrays["stationary_mean"]).any():
         notes.append(
             "stationary_mean is NaN, because U or C changes with time, or a state left out of "
             "`states` has no mean"
         )
 
+    described = OTHERS | {name: ((), about) for name, about in METRICS.items()}
     table: dict[str, tuple[Any, Any, str]] = {
-        name: (dims, arrays[name], about) for name, (dims, about) in _OTHERS.items()
+        name: (described[name][0], values, described[name][1]) for name, values in arrays.items()
     }
-    table |= {name: ((), arrays[name], about) for name, about in METRICS.items()}
-    table["stationary_mean"] = ("state", mean, "stationary mean of the states")
     table["sensitivity"] = (
         ("metric", "lag", "state", "source"),
         np.stack([slopes[name] for name in METRICS]),
@@ -207,13 +136,8 @@ def stability_dataset(
     )
     coords: dict[str, Any] = {"state": kept, "state_2": kept, "source": kept}
     coords |= {"metric": list(METRICS), "lag": np.arange(1, len(B) + 1)}
-    if C is not None and C.size:
-        table["long_run_response"] = (
-            ("state", "covariate"),
-            _equilibrium(B, C[keep]) if stable else np.full(C[keep].shape, np.nan),
-            "shift of the stationary mean per unit of sustained change in a covariate",
-        )
-        coords["covariate"] = list(covariates) or [f"c{k + 1}" for k in range(C.shape[1])]
+    if d.C.size:
+        coords["covariate"] = list(covariates) or [f"c{k + 1}" for k in range(d.C.shape[1])]
     result = xr.Dataset(
         {name: (dims, data, {"long_name": about}) for name, (dims, data, about) in table.items()},
         coords,
@@ -231,18 +155,25 @@ def instability(rate: float) -> str:
     )
 
 
-def _equilibrium(B: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    return moments.solve(np.eye(B.shape[-1]) - B.sum(axis=0), inputs)
+def equilibria(d: Dynamics, keep: np.ndarray, stable: np.ndarray) -> dict[str, np.ndarray]:
+    """(I - ΣB)^-1 U and (I - ΣB)^-1 C for the kept states, in a batch of which some are `stable`.
 
-
-def _stationary_mean(B: np.ndarray, U: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """(I - ΣB)^-1 U for the kept states, which needs only the states that act on them."""
-    links = (B != 0).any(axis=0)
-    needed = np.isin(np.arange(len(U)), keep)
-    for _ in range(len(U)):
+    The mean needs only the states that act on the kept ones.
+    """
+    links, needed = (d.B != 0).any(axis=(0, 1)), np.isin(np.arange(d.U.shape[1]), keep)
+    for _ in needed:
         needed |= links[needed].any(axis=0)
-    mean = np.full(len(U), np.nan)
-    part = B[:, needed][:, :, needed]
-    if moments.is_stable(part) and moments.is_stable(B[:, keep][:, :, keep]):
-        mean[needed] = _equilibrium(part, U[needed, None])[:, 0]
-    return mean[keep]
+    part, mean = d.B[..., needed, :][..., needed], np.full(d.U.shape, np.nan)
+    settles = stable if needed.sum() == len(keep) else stable & moments.is_stable(part)
+    mean[:, needed] = _settle(part, d.U[:, needed, None], settles)[..., 0]
+    found = {"stationary_mean": mean[:, keep]}
+    if d.C.shape[-1]:
+        found["long_run_response"] = _settle(d.B[..., keep, :][..., keep], d.C[:, keep], stable)
+    return found
+
+
+def _settle(B: np.ndarray, inputs: np.ndarray, stable: np.ndarray) -> np.ndarray:
+    result = np.where(stable[:, None, None], inputs, np.nan)
+    for k in np.flatnonzero(stable & inputs.any(axis=(1, 2))):
+        result[k] = moments.solve(np.eye(B.shape[-1]) - B[k].sum(axis=0), inputs[k])
+    return result

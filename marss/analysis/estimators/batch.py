@@ -15,7 +15,7 @@ import xarray as xr
 
 from marss.analysis.dynamics.stability import METRICS, stability_arrays
 from marss.analysis.estimators.cautions import cautions
-from marss.analysis.selection.lag_order import penalty
+from marss.analysis.score import CRITERIA, penalty
 from marss.data.sites import Site
 from marss.data.table import require_variation
 from marss.errors import DataError, ModelError
@@ -27,7 +27,6 @@ from marss.model.compiled import Compiled
 from marss.model.values import by_lag, label_matrices
 
 EXTRAS = ("coef", "states")
-_CRITERIA = ("aic", "aicc", "bic")
 _FLAGS = ("converged", "is_stationary")
 
 
@@ -50,7 +49,7 @@ class Fitter:
         dims: dict[Any, tuple[Hashable, ...]] = {k: v.dims for k, v in params.data_vars.items()}
         if self._dynamic:
             dims |= {"omega": ("state", "state_2")} | dict.fromkeys([*METRICS, "is_stationary"], ())
-        dims |= dict.fromkeys(["loglik", "n_obs", *_CRITERIA, "converged"], ())
+        dims |= dict.fromkeys(["loglik", "n_obs", *CRITERIA, "converged"], ())
         if "coef" in include:
             dims |= dict.fromkeys(["estimate", "se", "lower", "upper"], ("parameter",))
         if "states" in include:
@@ -109,7 +108,7 @@ class Fitter:
         elif model.lags > 1:
             results["B"] = by_lag(results["B"], m)
         results |= {"loglik": solution.loglik, "n_obs": n_obs, "converged": solution.converged}
-        results |= {k: penalty(k, model.n_params, n_obs) - 2 * solution.loglik for k in _CRITERIA}
+        results |= {k: penalty(k, model.n_params, n_obs) - 2 * solution.loglik for k in CRITERIA}
         if "coef" in self._include:
             from marss.analysis.uncertainty.information import (
                 covariance,

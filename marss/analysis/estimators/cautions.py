@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from marss.analysis.dynamics.stability import instability
+from marss.errors import listed
 from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Solution
 from marss.estimation.problem import Problem
 from marss.model.stable import spectral_radius
@@ -22,12 +23,6 @@ _WILD_B = "B and the stability metrics may be far off; priors (fit.posterior) ca
 _FAR = 2.0  # standard deviations between a covariate's mean and zero
 _FEW = 3  # observations for each parameter
 _NEARLY_UNSTABLE = 0.999
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    """'a, b and 3 more'."""
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:

@@ -44,8 +44,8 @@ class Steps(NamedTuple):
 
 
 def times(M: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """M_t v_t at each step."""
-    return (M @ rows[..., None])[..., 0]
+    """M_t v_t at each step, or M v_t."""
+    return rows @ M.T if M.ndim == 2 else (M @ rows[..., None])[..., 0]
 
 
 def variances(M: np.ndarray, S: np.ndarray) -> np.ndarray:
@@ -55,6 +55,8 @@ def variances(M: np.ndarray, S: np.ndarray) -> np.ndarray:
 
 def roots(S: np.ndarray) -> np.ndarray:
     """L_t with L_t L_t' = S_t, for covariances that may be singular."""
+    if S.ndim == 2:
+        return semidefinite_root(S)
     if S.strides[0] == 0:
         return np.broadcast_to(semidefinite_root(S[0]), S.shape)
     return np.array([semidefinite_root(M) for M in S]).reshape(S.shape)

@@ -17,10 +17,11 @@ import pandas as pd
 import xarray as xr
 
 from marss import arguments
+from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import Steps
 from marss.analysis.prediction.future import Future
 from marss.analysis.prediction.paths import Projector, last_states
-from marss.analysis.replicates import at_each
+from marss.analysis.prediction.pooling import at_each, spaced
 from marss.data.table import Table, to_original_units
 from marss.errors import ModelError, warn
 from marss.estimation.engine import smooth_states
@@ -106,31 +107,33 @@ class Risk:
     target: Target
     streams: Streams
 
-    def at(self, theta: np.ndarray, n: int) -> xr.Dataset:
-        """The result of `Fit.quasi_extinction`, from n paths."""
-        target = self.target
-        fallen, below = self._shares(theta, n, self.streams[0])
+    def over(self, est: Estimates, n: int, level: float) -> xr.Dataset:
+        """The result of `Fit.quasi_extinction`, from n paths, and a tenth as many for each draw."""
+        target, draws, few = self.target, est.draws, max(n // 10, 100)
+        if draws is not None:
+            thetas = spaced(est, 2 * len(self.future.time) * len(target.names))
+            shares = at_each(lambda i, theta: self._shares(theta, few, self.streams[i + 1]), thetas)
+            each = np.array(list(shares))
+        if draws is not None and draws.are_theta:
+            (fallen, below), n = each.mean(axis=0), few * len(each)
+            error = each[:, 0].std(axis=0) / np.sqrt(len(each))
+        else:
+            fallen, below = self._shares(est.theta, n, self.streams[0])
+            error = np.sqrt(fallen * (1 - fallen) / n)
         if low := [name for name, share in zip(target.names, below[0], strict=True) if share > 0.5]:
             warn(_already_low(target, low))
-        probability = fallen[1:]
+        found = {"probability": fallen, "simulation_se": error, "below": below}
+        if draws is not None:
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            found["lower"], found["upper"] = np.quantile(each[:, 0], tails, axis=0)
         result = xr.Dataset(
-            {
-                "probability": (_DIMS, probability),
-                "simulation_se": (_DIMS, np.sqrt(probability * (1 - probability) / n)),
-                "below": (_DIMS, below[1:]),
-            },
+            {name: (_DIMS, values[1:]) for name, values in found.items()},
             {"time": self.future.time.rename("time"), "series": target.names},
-            {"paths": n},
+            {"paths": n} | ({} if draws is None else {"level": level}),
         )
         if target.threshold is None:
             return result.assign_attrs(decline=target.decline)
         return result.assign_coords(threshold=("series", target.threshold))
-
-    def limits(self, thetas: np.ndarray, n: int, level: float) -> dict[str, Any]:
-        """Percentiles of the probability over replicates of θ."""
-        each = at_each(lambda i, theta: self._shares(theta, n, self.streams[i + 1])[0, 1:], thetas)
-        lower, upper = np.quantile(list(each), [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return {"lower": (_DIMS, lower), "upper": (_DIMS, upper)}
 
     def _shares(self, theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
         """The shares of paths that have fallen, and that are low: (2, now and ahead, result)."""

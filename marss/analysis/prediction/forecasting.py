@@ -2,21 +2,57 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from marss import arguments
+from marss.analysis.estimates import Estimates
+from marss.analysis.mixture import Moments
 from marss.analysis.prediction.disturbances import Steps, variances
-from marss.analysis.prediction.future import Future
-from marss.analysis.replicates import at_each
+from marss.analysis.prediction.future import ahead_of
+from marss.analysis.prediction.pooling import pooled
+from marss.data.table import to_original_units
 from marss.errors import ModelError
-from marss.estimation.engine import Smoothed, smooth_states
-from marss.estimation.problem import Problem
+from marss.estimation.engine import Smoothed
 
 INTERVALS = ("prediction", "confidence")
 
 
-def forecast_moments(
-    steps: Steps, smoothed: Smoothed, target: str
-) -> tuple[np.ndarray, np.ndarray]:
+def forecast(
+    est: Estimates,
+    steps: Any,
+    c: Any,
+    d: Any,
+    level: float,
+    original_units: bool,
+    interval: Any = "prediction",
+    of: Any = "series",
+    matrices: Any = None,
+) -> xr.Dataset:
+    """See `Fit.forecast`."""
+    target, level = arguments.choice(interval, INTERVALS, "interval"), arguments.probability(level)
+    dim, names = "series", est.y.names
+    if arguments.choice(of, ("series", "states"), "of") == "states":
+        target, dim, names = "states", "state", est.model.states
+        if original_units:
+            raise ModelError(
+                'The states have no original units. Use of="series" with '
+                'interval="confidence", which is the series without observation error.'
+            )
+    future = ahead_of(est, steps, c, d, matrices)
+
+    def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
+        mean, variance = _moments(future.steps(theta), smoothed, target)
+        return mean[:, : len(names)], variance[:, : len(names)]
+
+    result = pooled(est.recent, predict).label(future.time, dim, names, level)
+    result.attrs["interval"] = "confidence" if dim == "state" else target
+    return to_original_units(est.y, result) if original_units else result
+
+
+def _moments(steps: Steps, smoothed: Smoothed, target: str) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance at each step ahead, of the "states" or for one of INTERVALS."""
     mean, cov, moments = smoothed.filtered[-1], smoothed.filtered_cov[-1], []
     with np.errstate(over="ignore", invalid="ignore"):
@@ -30,21 +66,6 @@ def forecast_moments(
     means, spreads = np.array(moments).swapaxes(0, 1)
     require_finite(means, spreads)
     return means, spreads
-
-
-def estimation_variance(
-    problem: Problem, future: Future, target: str, mean: np.ndarray, thetas: np.ndarray
-) -> np.ndarray:
-    """The mean square by which the forecast moves when θ is a replicate's."""
-
-    def square(_: int, theta: np.ndarray) -> np.ndarray:
-        moved = forecast_moments(future.steps(theta), smooth_states(problem, theta), target)[0]
-        return (moved - mean) ** 2
-
-    total, count = np.zeros(mean.shape), 0
-    for term in at_each(square, thetas):
-        total, count = total + term, count + 1
-    return total / count
 
 
 def require_finite(*arrays: np.ndarray) -> None:

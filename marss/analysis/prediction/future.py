@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from marss import arguments
+from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import Steps
 from marss.data.table import Table, as_covariates, future_times
 from marss.data.time.grid import counted, show
 from marss.errors import DataError, ModelError
 from marss.model.build import build
 from marss.model.compiled import Compiled
-from marss.model.given import DIMS, plain, shape_of, suggestion
+from marss.model.given import DIMS, as_groups, plain, shape_of, suggestion
 from marss.model.lags import companion
 from marss.model.linear import Linear
+from marss.model.values import labels_of
 
 LETTERS = ("B", "U", "C", "Q", "Z", "A", "D", "R")
 
@@ -50,14 +52,12 @@ class Future:
         return Steps.of(self.values(theta), self.c, self.d)
 
 
-def ahead_of(
-    y: Table, model: Compiled, theta: np.ndarray, steps: Any, c: Any, d: Any, matrices: Any
-) -> Future:
+def ahead_of(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Future:
     """The steps that follow the data."""
-    steps = arguments.count(steps, "steps")
+    y, model, steps = est.y, est.model, arguments.count(steps, "steps")
     arguments.require_room(16 * steps * (len(y.names) + len(model.states)), "steps")
     blank = Table(np.empty((steps, 0)), future_times(y, steps), (), {"step": y.step})
-    return future_at(blank, model, theta, c, d, matrices)
+    return future_at(blank, model, est.theta, c, d, matrices)
 
 
 def future_at(
@@ -126,9 +126,7 @@ def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear 
     own, dims = model.matrices[letter], DIMS[letter]
     if not own.fixed.size:
         raise ModelError(f"matrices has {letter}, but this fit has no covariates {letter.lower()}.")
-    labels = {"series": model.series, "series_2": model.series}
-    labels |= {"covariate": model.covariates, "d_covariate": model.d_covariates}
-    rows, cols = [*(labels.get(dim, model.states) for dim in dims), ("",)][:2]
+    rows, cols = [*(labels_of(model)[dim] for dim in dims), ("",)][:2]
     try:
         value = plain(letter, value)
         if letter == "B" and model.lags > 1:
@@ -136,6 +134,7 @@ def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear 
         else:
             if len(rows) == len(cols) == 1 and shape_of(value) == (len(time),):
                 value = [[[cell]] for cell in value]
+            value = as_groups(value, rows) if letter == "Z" else value
             M = build(letter, value, rows, cols, time)
     except ModelError as error:
         raise ModelError(f"In matrices, for {counted(len(time), 'step')}: {error}") from None

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from marss import arguments
+from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import spread_of
 from marss.analysis.prediction.future import LETTERS, columns_for, future_at
-from marss.data.table import Table, add_notes, as_table, future_times
+from marss.data.table import Table, Tables, add_notes, as_table, future_times
 from marss.data.time.grid import show
 from marss.data.transforms.record import samples, season_of
 from marss.errors import DataError, DataWarning, warn
-from marss.estimation.engine import Smoothed
-from marss.model.compiled import Compiled
 from marss.model.spec import Model
 from marss.model.values import by_lag
 
@@ -82,18 +81,10 @@ def _recipe(table: Table, names: tuple[str, ...]) -> list[Any]:
 
 
 def carried(
-    model: Model,
-    compiled: Compiled,
-    theta: np.ndarray,
-    smoothed: Smoothed,
-    old: Table,
-    data: Any,
-    c: Any,
-    d: Any,
-    start: Any,
-    matrices: Any,
-) -> tuple[Model, Table, Table | None, Table | None]:
+    est: Estimates, model: Model, data: Any, c: Any, d: Any, start: Any, matrices: Any
+) -> tuple[Model, Tables]:
     """The model with numbers for its parameters, and the new y, c and d."""
+    compiled, theta, old = est.model, est.theta, est.y
     start = arguments.choice(start, STARTS, "start")
     y = matching(data, old, start)
     own = {k: compiled.value(k, theta) for k in LETTERS if compiled.matrices[k].varies}
@@ -108,6 +99,7 @@ def carried(
     if compiled.lags > 1:
         given["B"] = by_lag(values["B"], m)
     if start == "continue":
+        smoothed = est.smoothed
         root = spread_of(smoothed.filtered_cov[-1], smoothed.predicted_cov[-1])
         given |= {"x0": smoothed.filtered[-1], "V0": root @ root.T}
     elif compiled.stationary:
@@ -122,7 +114,7 @@ def carried(
         Table(np.ascontiguousarray(values), y.time, names, {"step": y.step}) if names else None
         for values, names in ((future.c, compiled.covariates), (future.d, compiled.d_covariates))
     )
-    return fixed, y, c, d
+    return fixed, (y, c, d)
 
 
 def _without_lags(letter: str, value: np.ndarray, m: int) -> np.ndarray:

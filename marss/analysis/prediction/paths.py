@@ -6,13 +6,20 @@ add what the smoother missed to the smoothed estimates of the real data.
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from marss import arguments
 from marss.analysis.dynamics.moments import transpose
+from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import Disturbances, Steps, roots, spread_of, times
 from marss.analysis.prediction.forecasting import require_finite
-from marss.analysis.prediction.future import Future
-from marss.analysis.replicates import at_each
+from marss.analysis.prediction.future import Future, ahead_of
+from marss.analysis.prediction.pooling import at_each
+from marss.data.table import to_original_units
+from marss.errors import ModelError
 from marss.estimation.engine import Smoothed, smooth_states
 from marss.estimation.problem import Problem
 from marss.parallel import Streams, repeat
@@ -78,7 +85,28 @@ class Sampler:
         return np.vstack([x, later]), np.vstack([y, expected + noise])
 
 
-def sample(
+def draws(
+    est: Estimates, n: Any, steps: Any, c: Any, d: Any, matrices: Any, original: bool, seed: Any
+) -> xr.Dataset:
+    """See `Fit.draws`."""
+    n, time, future = arguments.count(n, "n"), est.y.time, None
+    if arguments.count(steps, "steps", 0):
+        future = ahead_of(est, steps, c, d, matrices)
+        time = time.append(future.time)
+    elif any(given is not None for given in (c, d, matrices)):
+        raise ModelError("c, d and matrices are for the steps ahead. Give steps too.")
+    states, series = est.model.states, est.y.names
+    arguments.require_room(2 * n * len(time) * (len(states) + len(series)), "draws")
+    thetas = est.theta[None] if est.draws is None else est.draws.thetas
+    x, y = _sample(est.problem, thetas, future, n, Streams(seed))
+    coords = {"draw": np.arange(len(y)), "time": time.rename("time"), "series": list(series)}
+    result = xr.Dataset({"estimate": (("draw", "time", "series"), y)}, coords)
+    result = to_original_units(est.y, result) if original else result
+    result["x"] = ("draw", "time", "state"), x
+    return result.rename(estimate="y").assign_coords(state=list(states))
+
+
+def _sample(
     problem: Problem, thetas: np.ndarray, future: Future | None, n: int, streams: Streams
 ) -> tuple[np.ndarray, np.ndarray]:
     """n draws of the states and of the observations, from each row of `thetas` in turn."""

@@ -6,18 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from marss.estimation.coordinates import semidefinite_root
+from marss.analysis.prediction.disturbances import roots, times
 from marss.estimation.problem import Problem
 from marss.kernels.simulate import propagate
-
-
-def _root(S: np.ndarray) -> np.ndarray:
-    return semidefinite_root(S) if S.ndim == 2 else np.array([semidefinite_root(M) for M in S])
-
-
-def _times(M: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """M v_t for each row v_t, where M may change with time."""
-    return rows @ M.T if M.ndim == 2 else (M @ rows[:, :, None])[:, :, 0]
 
 
 class Simulator:
@@ -26,16 +17,16 @@ class Simulator:
     def __init__(self, problem: Problem, values: Mapping[str, np.ndarray]) -> None:
         self.tinitx, self.x0, self.Z = problem.model.tinitx, values["x0"], values["Z"]
         self.B = np.ascontiguousarray(values["B"].reshape(-1, *values["B"].shape[-2:]))
-        self.drift = values["U"] + _times(values["C"], problem.c)
-        self.level = values["A"] + _times(values["D"], problem.d)
-        self.roots = {letter: _root(values[letter]) for letter in ("V0", "Q", "R")}
+        self.drift = values["U"] + times(values["C"], problem.c)
+        self.level = values["A"] + times(values["D"], problem.d)
+        self.roots = {letter: roots(values[letter]) for letter in ("V0", "Q", "R")}
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The states (T, m), in companion form, and the observations (T, n), with no gaps."""
         x = np.empty((len(self.drift) + 1, len(self.x0)))
         start = self.x0 + self.roots["V0"] @ rng.standard_normal(len(self.x0))
-        x[1:] = self.drift + _times(self.roots["Q"], rng.standard_normal(self.drift.shape))
+        x[1:] = self.drift + times(self.roots["Q"], rng.standard_normal(self.drift.shape))
         x[self.tinitx] = start
         propagate(self.B[self.tinitx :] if len(self.B) > 1 else self.B, x[self.tinitx :])
-        noise = _times(self.roots["R"], rng.standard_normal(self.level.shape))
-        return x[1:], self.level + _times(self.Z, x[1:]) + noise
+        noise = times(self.roots["R"], rng.standard_normal(self.level.shape))
+        return x[1:], self.level + times(self.Z, x[1:]) + noise

@@ -2,39 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from statistics import NormalDist
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from marss import arguments
+from marss.analysis.estimates import Estimates
+from marss.analysis.mixture import Moments
+from marss.analysis.prediction.pooling import pooled
+from marss.data.table import to_original_units
+from marss.errors import ModelError
 from marss.estimation.engine import Smoothed
 from marss.estimation.problem import Problem
 
 KINDS = ("smoothed", "filtered", "predicted")
 
 
-def with_interval(
-    estimate: np.ndarray,
-    variance: np.ndarray,
-    time: pd.Index,
-    dim: str,
-    names: Sequence[str],
-    level: float,
-) -> xr.Dataset:
-    """estimate, se, lower and upper over (time, dim), for a normal distribution."""
-    level = arguments.probability(level)
-    se = np.sqrt(np.maximum(variance, 0.0))  # rounding can take a zero variance just below zero
-    reach = NormalDist().inv_cdf(0.5 + level / 2) * se
-    columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
-    return xr.Dataset(
-        {name: (("time", dim), np.array(values)) for name, values in columns.items()},
-        {"time": time.rename("time"), dim: list(names)},
-        {"level": level},
-    )
+def states(est: Estimates, kind: Any, level: float, original_units: bool) -> xr.Dataset:
+    """See `Fit.states`."""
+    model, names = est.model, est.model.states
+    m, Z = len(names), model.value("Z", est.theta)
+    if original_units and not np.array_equal(Z[..., :m], np.eye(m)):
+        raise ModelError(
+            "The states have no original units, because they are not the series themselves. "
+            "Use fit.fitted(original_units=True)."
+        )
+
+    def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
+        mean, cov = state_moments(smoothed, kind)
+        shift = model.value("A", theta) if original_units else 0.0
+        return mean[:, :m] + shift, np.diagonal(cov, axis1=1, axis2=2)[:, :m].copy()
+
+    if not original_units:
+        return pooled(est, predict).label(est.y.time, "state", names, level)
+    result = _by_series(est, predict, level, original_units)
+    return result.rename(series="state").assign_coords(state=list(names))
+
+
+def fitted(est: Estimates, kind: Any, level: float, original_units: bool) -> xr.Dataset:
+    """See `Fit.fitted`."""
+
+    def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
+        return expected_observations(est.problem, theta, *state_moments(smoothed, kind))
+
+    return _by_series(est, predict, level, original_units)
+
+
+def impute(est: Estimates, level: float, original_units: bool) -> xr.Dataset:
+    """See `Fit.impute`."""
+    return _by_series(est, partial(imputed, est.problem), level, original_units)
+
+
+def _by_series(est: Estimates, predict: Any, level: float, original_units: bool) -> xr.Dataset:
+    result = pooled(est, predict).label(est.y.time, "series", est.y.names, level)
+    return to_original_units(est.y, result) if original_units else result
 
 
 def state_moments(smoothed: Smoothed, kind: Any) -> tuple[np.ndarray, np.ndarray]:

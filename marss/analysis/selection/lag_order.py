@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from marss import arguments
+from marss.analysis.score import penalty
 from marss.data.table import as_covariates, as_table, require_variation
 from marss.errors import DataError, DataWarning, warn
 from marss.estimation import least_squares
@@ -73,11 +74,3 @@ def select_lags(y: Any, max_lags: int, c: Any = None, *, alpha: float = 0.05) ->
     result["chosen_by"] = [", ".join(name for name in chosen if chosen[name] == p) for p in lags]
     result.attrs.update({**chosen, "n_steps": steps})
     return result
-
-
-def penalty(criterion: str, n_params: int, n_obs: int) -> float:
-    """What "aic", "aicc" or "bic" adds to -2 loglik."""
-    if criterion == "aicc":
-        spare = n_obs - n_params - 1
-        return 2 * n_params * n_obs / spare if spare > 0 else np.inf
-    return n_params * (float(np.log(n_obs)) if criterion == "bic" else 2.0)

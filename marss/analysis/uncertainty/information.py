@@ -11,12 +11,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import ndtri
 
 from marss import arguments
 from marss.analysis.uncertainty.harvey import harvey_information
-from marss.errors import ModelError
+from marss.errors import ModelError, listed
 from marss.estimation.engine import Engine
 from marss.estimation.likelihood.centring import centre
 from marss.estimation.likelihood.climber import Climber
@@ -222,3 +223,16 @@ def wald_limits(
         np.where(is_variance, lower, estimate - reach),
         np.where(is_variance, np.minimum(upper, estimate + 2 * reach), estimate + reach),
     )
+
+
+def missing_errors(table: pd.DataFrame, kind: str = "observed") -> list[str]:
+    """Sentences on the rows of `coef` whose errors are missing or cannot be trusted."""
+    held = " The other intervals take that as known, so may be too narrow; fit.profile() does not."
+    sentences = {
+        UNCONVERGED: "The fit did not converge, so its standard errors are not reliable.",
+        BOUNDARY: "No standard error for {} (on a boundary)." + held * (kind == "observed"),
+        UNIDENTIFIED: "No standard error for {} (not identified by these data).",
+        NO_MAXIMUM: "No standard error for {} (the likelihood has no peak there).",
+    }
+    found = ((text, table.index[table["note"] == note]) for note, text in sentences.items())
+    return [text.format(listed(names, 6)) for text, names in found if len(names)]

@@ -16,38 +16,49 @@ quantity's range, and give the same answer on any scale.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from marss import arguments
-from marss.analysis.dynamics.moments import diagonal
-from marss.analysis.dynamics.stability import METRICS, stability_arrays
+from marss.analysis.dynamics.community import stable_draws
+from marss.analysis.estimates import Arrays, Draws, Estimates
+from marss.analysis.mixture import Mixture, Moments
 
 INTERVALS = ("widened", "spanning", "percentile", "bias-corrected")
 STATISTICS = ("estimate", "se", "lower", "upper", "bias")
 
-# Parameters (r, k) to B (r, lags, m, m) and Q (r, m, m).
-Matrices = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_FEWEST = 39  # with fewer replicates, even the most extreme two do not span 95%
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
-    """The estimates from the real data and from each replicate."""
+class Replicates(Draws):
+    """The estimates from each replicate of a bootstrap."""
 
-    names: tuple[str, ...]
-    estimate: np.ndarray  # (k,)
-    values: np.ndarray  # (n, k)
-    ok: np.ndarray  # (n,) bool; False where the refit failed
-    unknown: np.ndarray | None = None  # (k,) bool: not identified
     aicb: float = np.nan
     aicb_note: str = ""  # why it cannot be trusted
     notes: tuple[str, ...] = ()  # what calls for care
     seed: int | None = None  # a whole number that makes these replicates again
     n_boundary: int = 0  # replicates with a zero variance or a singular covariance
-    always_stable: bool = False  # whether the estimator cannot return an unstable B
+
+    kind, noun, are_theta = "bootstrap", "replicates", False
+
+    def summarise(self, estimate: Any, each: np.ndarray, level: float, interval: str) -> Arrays:
+        return summarise(estimate, each, level, interval)
+
+    def pool(self, own: Moments, each: Iterable[Moments]) -> Mixture:
+        """Add to the variance the mean square by which the prediction moves."""
+        (mean, variance), total, count = own, 0.0, 0
+        for moved, _ in each:
+            total, count = total + (moved - mean) ** 2, count + 1
+        return Mixture.normal(mean, variance + total / count)
+
+    def attrs(self, level: float, interval: str) -> dict[str, Any]:
+        counts = {"replicates": len(self.ok), "failed": int((~self.ok).sum())}
+        return {"level": level, "interval": str(interval), **counts}
 
 
 def summarise(
@@ -93,16 +104,27 @@ def _lower_limit(replicates: np.ndarray, share: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(high - low), low + (position - index) * (high - low), low)
 
 
-def ranked_stability(B: np.ndarray, Q: np.ndarray, keep: np.ndarray | None = None) -> dict:
-    """The metrics, Ω and its correlations for a batch, in a form that can be put in order.
+def bootstrap_cautions(est: Estimates) -> tuple[str, ...]:
+    """What calls for care in a bootstrap, in plain words."""
+    draws, found = est.draws, []
+    assert isinstance(draws, Replicates)
+    n, fitted = len(draws.ok), int(draws.ok.sum())
+    if fitted < n:
+        found.append(
+            f"{n - fitted} of the {n} replicates failed: their fits did not converge. "
+            f"The intervals rest on the other {fitted}, and are too narrow if those that "
+            "failed were the extreme ones."
+        )
+    if fitted < _FEWEST:
+        found.append(f"{fitted} replicates are too few for 95% intervals. Use n=1000.")
+    # The instability of a fixed random walk is no news.
+    if est.model.matrices["B"].names and (unstable := n_unstable(est)):
+        found.append(
+            f"{unstable} of {fitted} replicates are not stable. They count as the least "
+            "stable of all, so the limits for Ω and the return time may be infinite."
+        )
+    return (*found, *draws.notes)
 
-    An unstable B has no Ω, but it is less stable than any stable one. So it takes the limits that
-    are approached at the edge: an infinite return time and variance, and a reactivity of 0.
-    """
-    arrays = stability_arrays(B, Q, keep)
-    unstable = ~arrays["is_stationary"]
-    arrays["return_time"] = np.where(unstable, np.inf, arrays["return_time"])
-    arrays["reactivity"] = np.where(unstable, 0.0, arrays["reactivity"])
-    on = np.eye(diagonal(arrays["omega"]).shape[-1], dtype=bool)
-    arrays["omega"] = np.where(unstable[..., None, None] & on, np.inf, arrays["omega"])
-    return {name: arrays[name] for name in (*METRICS, "omega", "correlation", "is_stationary")}
+
+def n_unstable(est: Estimates) -> int:
+    return 0 if est.changing else int(np.count_nonzero(~stable_draws(est)))

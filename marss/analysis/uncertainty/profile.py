@@ -9,11 +9,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
+from marss import arguments
 from marss.analysis.uncertainty.information import (
     BOUNDARY,
     NO_MAXIMUM,
@@ -21,7 +24,7 @@ from marss.analysis.uncertainty.information import (
     rough_errors,
     variance_floors,
 )
-from marss.errors import ModelError
+from marss.errors import ModelError, listed, warn
 from marss.estimation.engine import Engine
 from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Options, Solution, maximise
 from marss.estimation.likelihood.starts import Starts
@@ -29,6 +32,7 @@ from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled
 from marss.model.linear import Linear
 from marss.model.stable import stable_point
+from marss.parallel import repeat
 
 _OPTIONS = Options(max_iter=1000, tol=1e-7)
 _CLOSE = 1e-4  # in r
@@ -161,3 +165,26 @@ def profile_limits(problem: Problem, solution: Solution, level: float, index: in
         "higher maximum found": profile.gain > SAME_MAXIMUM,
     }
     return Limits(lower, upper, "; ".join(k for k, holds in notes.items() if holds), profile.gain)
+
+
+def profile(
+    problem: Problem, solution: Solution, parameters: Any, level: float, executor: Any
+) -> pd.DataFrame:
+    """See `Fit.profile`."""
+    names = problem.model.names
+    chosen = arguments.parameters(parameters, names).tolist() if names or parameters else []
+    work = partial(profile_limits, problem, solution, arguments.probability(level))
+    table = pd.DataFrame(
+        list(repeat(work, chosen, executor=executor, label="profiles")),
+        pd.Index([names[i] for i in chosen], name="parameter"),
+        list(Limits._fields),
+    )
+    table.insert(0, "estimate", solution.theta[chosen])
+    if (gain := table.pop("gain").max()) > SAME_MAXIMUM:
+        warn(
+            f"A profile rose {gain:.2f} above this fit's log-likelihood, so the fit is not at "
+            "the highest maximum and the intervals are too wide. Fit again with restarts=20."
+        )
+    if len(lost := table.index[table[["lower", "upper"]].isna().any(axis=1)]):
+        warn(f"A limit is missing for {listed(lost)}. The column `note` says why.")
+    return table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,45 +10,22 @@ import numpy as np
 
 from marss import arguments
 from marss.analysis.dynamics import moments
-from marss.analysis.uncertainty.intervals import Draws
+from marss.analysis.uncertainty.intervals import Replicates
 from marss.errors import DataError
-from marss.estimation import least_squares
+from marss.estimation.least_squares import Regression, Solution, resample, solve
 from marss.parallel import Streams, repeat
 
 METHODS = ("innovations", "parametric")
 
 
 @dataclass(frozen=True)
-class Packing:
-    """The estimates as one vector: the free coefficients, then Q's triangle."""
+class _Refit:
+    """Replicate i's θ; NaN if its regression fails."""
 
-    free: np.ndarray
-    free_Q: np.ndarray  # lower triangular
-    lags: int
-
-    def pack(self, solution: least_squares.Solution) -> np.ndarray:
-        Q = solution.error_covariance(unbiased=True)
-        cells = least_squares.free_cells(self.free, self.lags)
-        return np.concatenate([solution.coefficients[cells], Q[self.free_Q]])
-
-    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """B (r, p, m, m) and Q (r, m, m) from r such vectors."""
-        coefficients = np.zeros((len(values), *self.free.shape))
-        i, j = least_squares.free_cells(self.free, self.lags)
-        Q = np.zeros((len(values), *self.free_Q.shape))
-        coefficients[:, i, j], Q[:, self.free_Q] = np.split(values, [self.free.sum()], 1)
-        B = least_squares.split(coefficients, self.lags)[0]
-        return B if self.lags else 0 * Q[:, None], Q + moments.transpose(np.tril(Q, -1))
-
-
-@dataclass(frozen=True)
-class Replicate:
-    """Replicate i's estimates; NaN if its regression fails."""
-
-    data: least_squares.Regression
-    solution: least_squares.Solution
+    data: Regression
+    solution: Solution
     Q: np.ndarray
-    packing: Packing
+    pack: Callable[[Solution], np.ndarray]
     streams: Streams
     method: str
 
@@ -57,33 +35,30 @@ class Replicate:
             errors = rng.standard_normal(errors.shape) @ moments.shock_matrix(self.Q).T
         else:
             # Residuals are smaller than the errors behind them.
-            errors = rng.choice(errors, len(errors)) * np.sqrt(
-                len(errors) / self.solution.residual_df
-            )
+            inflation = np.sqrt(len(errors) / self.solution.residual_df)
+            errors = rng.choice(errors, len(errors)) * inflation
         with np.errstate(all="ignore"):
-            data = least_squares.resample(self.data, self.solution, errors)
+            data = resample(self.data, self.solution, errors)
             try:
-                return self.packing.pack(least_squares.solve(data, self.solution.free[:, :-1]))
+                return self.pack(solve(data, self.solution.free[:, :-1]))
             except (DataError, np.linalg.LinAlgError):
-                return np.nan * self.packing.pack(self.solution)
+                return np.nan * self.pack(self.solution)
 
 
-def draws(
-    data: least_squares.Regression,
-    solution: least_squares.Solution,
-    free_Q: np.ndarray,
-    names: list[str],
-    n: int,
+def replicate(
+    data: Regression,
+    solution: Solution,
+    Q: np.ndarray,
+    pack: Callable[[Solution], np.ndarray],
+    n: Any,
     seed: Any,
     executor: Any,
-    method: str,
-) -> tuple[Draws, Packing]:
-    """n replicates of the coefficients, which `names` names, and of Q."""
-    packing = Packing(solution.free, np.tril(free_Q), data.lags)
-    estimate, cells = packing.pack(solution), np.argwhere(packing.free_Q)
-    arguments.require_room(n * len(estimate), "replicates")
-    Q = packing(estimate[None])[1][0]
-    work = Replicate(data, solution, Q, packing, Streams(seed), method)
+    method: Any,
+) -> Replicates:
+    """n replicates of θ, which `pack` takes from a regression."""
+    n, method = arguments.count(n, "n", 2), arguments.choice(method, METHODS, "method")
+    arguments.require_room(n * len(pack(solution)), "replicates")
+    work = _Refit(data, solution, Q, pack, Streams(seed), method)
     values = np.array(list(repeat(work, range(n), executor=executor, label="bootstrap")))
-    labels = (*names, *(f"Q.({data.names[i]},{data.names[j]})" for i, j in cells))
-    return Draws(labels, estimate, values, np.isfinite(values).all(axis=1)), packing
+    values[~np.isfinite(values).all(axis=1)] = np.nan
+    return Replicates(values, method, seed=work.streams.seed)

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from marss import arguments
-from marss.analysis.estimators.cautions import listed
 from marss.analysis.prediction.innovations import innovation_steps
 from marss.analysis.prediction.simulation import Simulator
-from marss.analysis.uncertainty.intervals import Draws
-from marss.errors import ModelError
+from marss.analysis.uncertainty.intervals import Replicates
+from marss.errors import ModelError, listed
 from marss.estimation.engine import Engine, smooth_states
 from marss.estimation.likelihood.climber import Climber
 from marss.estimation.likelihood.maximise import Options, Solution, maximise
@@ -128,7 +127,7 @@ def replicate(
     seed: Any = None,
     executor: Any = None,
     method: str = "parametric",
-) -> Draws:
+) -> Replicates:
     """Refit n replicates, each starting from the estimates. Only their estimates are kept."""
     model, theta = problem.model, solution.theta
     n, method = arguments.count(n, "n", 2), arguments.choice(method, METHODS, "method")
@@ -151,19 +150,17 @@ def replicate(
         if result is not None:
             values[i], logliks[i], singular[i] = result
     ok = ~np.isnan(logliks)
+    values[~ok] = np.nan
     losses = solution.loglik - logliks[ok]
-    return Draws(
-        model.names,
-        theta,
+    return Replicates(
         values,
-        ok,
+        method,
         unknown=solution.unidentified,
         aicb=-2 * solution.loglik + 4 * float(losses.mean()) if ok.any() else np.nan,
         aicb_note=_aicb_caution(losses),
         notes=tuple(_cautions(model, solution, losses, int(singular.sum()))),
         seed=work.streams.seed,
         n_boundary=int(singular.sum()),
-        always_stable=model.stationary,
     )
 
 
@@ -213,15 +210,3 @@ def _aicb_caution(losses: np.ndarray) -> str:
             "penalty, as happens when a variance is near zero. Compare models by AICc as well."
         )
     return ""
-
-
-def dynamics_of(model: Compiled, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """B (r, lags, m, m) and Q (r, m, m) for each row of θ, where neither changes with time."""
-    m, found = len(model.states), []
-    for letter in "BQ":
-        M = model.matrices[letter]
-        values = np.repeat(M.fixed, len(thetas), axis=0)
-        terms = M.coefficient * thetas[:, model.slices[letter].start + M.param]
-        np.add.at(values, (np.arange(len(thetas))[:, None], M.row, M.col), terms)
-        found.append(values[:, :m])
-    return found[0].reshape(-1, m, model.lags, m).swapaxes(1, 2), found[1][:, :, :m]

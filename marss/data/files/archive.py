@@ -16,7 +16,7 @@ from marss.data.files.formats import open_netcdf, read_bytes
 from marss.data.files.writing import write_atomically
 from marss.errors import DataError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LARGEST = 2**31  # netCDF 3 holds no more in one variable
 
 

@@ -8,26 +8,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from marss.accessors import evidence
-from marss.analysis.dynamics.stability import METRICS
-from marss.analysis.uncertainty.quick import Quick, has_dynamics
 from marss.display.plots.community import MOST_IN_A_MATRIX
 from marss.display.report import page
-from marss.display.text.fits import METRIC_NAMES, cycle_note, step_note
+from marss.display.report.contents import Community, Figures
+from marss.display.text.community import METRIC_NAMES, cycle_note, step_note
 from marss.display.text.sections import number
-from marss.errors import ModelError
-from marss.results.bootstrap import Bootstrap
+from marss.model.compiled import Compiled
 
 _MOST_TABLED = 60  # states
 _MOST_OPEN = 16
 
 
-def _why_not(fit: Any) -> str:
-    try:
-        d = fit._dynamics()
-    except ModelError as reason:
-        return page.paragraph(str(reason))
-    if len(d.B) == 1 and np.array_equal(d.B[0], np.eye(len(d.Q))):
+def why_not(reason: str, model: Compiled) -> str:
+    """Why there are no chapters on B and Q."""
+    if reason:
+        return page.paragraph(reason)
+    if np.array_equal(model.matrices["B"].fixed[0], np.eye(len(model.states))):
         return page.paragraph(
             "B is fixed as the identity, so the states are random walks: they do not act on each",
             "other, and do not return to a mean. There is no Ω, and no stability to measure.",
@@ -54,30 +50,26 @@ def _cell(estimate: float, lower: float, upper: float, narrow: bool) -> str:
     return f"{number(estimate)}\n({limits.replace(' to ', ',' + chr(10)) if narrow else limits})"
 
 
-def interactions(fit: Any, boot: Bootstrap | None) -> str:
-    """B as a heat map, a food web and a table; with `boot`, its intervals."""
-    if not has_dynamics(fit):
-        return _why_not(fit)
-    B = evidence.interactions(boot or fit, 0.95)
-    names, source = list(B["state"].values), "the bootstrap" if boot else "the standard errors"
-    plot = fit.plot
+def interactions(found: Community, figures: Figures) -> str:
+    """B as a heat map, a food web and a table."""
+    B, names = found.B, list(found.B["state"].values)
+    source = (
+        f"The 95% intervals are from {found.B_source}, and each holds for its cell taken alone."
+    )
+    colours = "Blue effects are positive and orange ones negative."
     parts = [
         page.paragraph(
             "B holds the effect of each column on each row, as many steps later as its lag."
             if B.sizes["lag"] > 1
             else "B holds the effect of each column on each row, one step later. On the diagonal, "
             "a value near 1 means weak self-regulation and one near 0 means strong.",
-            f"The 95% intervals are from {source}, and each holds for its cell taken alone.",
+            source * bool(found.B_source),
         ),
-        page.figure(
-            partial(plot.interactions, bootstrap=boot),
-            "Interactions",
-            "Blue effects are positive and orange ones negative.",
-        ),
+        page.figure(figures["interactions"], "Interactions", colours),
     ]
     if 1 < len(names) <= MOST_IN_A_MATRIX:
         caption = "An arrow points to the species that is raised, and a bar to the one held down."
-        parts.append(page.figure(partial(plot.network, bootstrap=boot), "Food web", caption))
+        parts.append(page.figure(figures["network"], "Food web", caption))
     for k in range(B.sizes["lag"]):
         parts.append(f"<h3>B{f' at lag {k + 1}' * (B.sizes['lag'] > 1)}, with 95% intervals</h3>")
         parts.append(_matrix(names, partial(_effect, {key: B[key].values[k] for key in B})))
@@ -91,24 +83,9 @@ def _effect(B: dict[Any, np.ndarray], i: int, j: int) -> str:
     return _cell(estimate, lower, upper, len(B["free"]) > 6)
 
 
-def metrics(fit: Any, quick: Quick) -> xr.Dataset | None:
-    """The metrics and Ω along `statistic`, NaN where there is no interval."""
-    if not has_dynamics(fit):
-        return None
-    point = fit.stability()
-    if quick.bootstrap is None:
-        found = point[[*METRICS, "omega"]].expand_dims(statistic=["estimate"])
-    else:
-        found = quick.bootstrap.stability()
-    others = point[["is_stationary", "cycle_period", "cycle_damping"]]
-    found = found.reindex(statistic=["estimate", "lower", "upper"])
-    return found.assign(others).assign_attrs(step=point.attrs["step"])
-
-
-def omega(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
+def omega(community: Community, figures: Figures) -> str:
     """Ω as a table and beside Q."""
-    if found is None:
-        return ""
+    found, kind = community.metrics, community.kind
     if not found["is_stationary"]:
         return page.paragraph(
             "B is not stable, so the variance grows without limit: there is no Ω."
@@ -118,24 +95,20 @@ def omega(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
     def cell(i: int, j: int) -> str:
         estimate, lower, upper = values[:, i, j]
         shown = _cell(estimate, lower, upper, len(names) > 6)
-        return "" if j > i else shown if quick.bootstrap else number(estimate)
+        return "" if j > i else shown if kind else number(estimate)
 
     parts = [
         page.paragraph(
             "Ω is how much the states vary, and vary together, in the long run with any covariates",
             "held steady. It is the noise of one step, Q, built up by the interactions.",
-            f"In brackets are {_kind(quick)}." * bool(quick.bootstrap),
+            f"In brackets are {kind}." * bool(kind),
         ),
         _matrix(names, cell),
     ]
     if len(names) <= MOST_IN_A_MATRIX:
         caption = "The more Ω exceeds Q, the more the interactions amplify the noise."
-        parts.append(page.figure(fit.plot.stationary, "Ω beside Q", caption))
+        parts.append(page.figure(figures["stationary"], "Ω beside Q", caption))
     return "".join(parts)
-
-
-def _kind(quick: Quick) -> str:
-    return "approximate 95% intervals" if quick.approximate else "95% bootstrap intervals"
 
 
 def _share(value: float) -> str:
@@ -176,31 +149,23 @@ def _meaning(key: str, value: float, found: xr.Dataset) -> str:
     }[key]
 
 
-def stability(fit: Any, found: xr.Dataset | None, quick: Quick) -> str:
+def stability(community: Community, figures: Figures) -> str:
     """Each metric with its interval and meaning, the eigenvalues, and the responses to shocks."""
-    if found is None:
-        return ""
-    boot, rows = quick.bootstrap, [("", "estimate", "95% interval", "what it means")]
+    found, kind = community.metrics, community.kind
+    rows = [("", "estimate", "95% interval", "what it means")]
     for key, (name, _) in METRIC_NAMES.items():
         estimate, lower, upper = found[key].values
         rows.append(
             (name, number(estimate), _between(lower, upper), _meaning(key, estimate, found))
         )
     lines = [f"For each metric, smaller means more stable.{step_note(found.attrs['step'])}"]
-    if boot:
-        lines.append(f"These are {_kind(quick)}, from {boot.n - boot.n_failed} {_noun(quick)}.")
+    if kind:
+        lines.append(f"These are {kind}, from {community.source}")
     lines += cycle_note(found)
-    # Draws from the normal approximation are too rough to be drawn as if they were replicates.
-    drawn = None if quick.approximate else boot
     about = "B is stable if all lie inside the circle. A pair off the real axis is a cycle."
     parts = [page.paragraph(*lines), page.table(rows)]
-    parts.append(page.figure(partial(fit.plot.eigenvalues, bootstrap=drawn), "Eigenvalues", about))
+    parts.append(page.figure(figures["eigenvalues"], "Eigenvalues", about))
     if found.sizes["state"] <= _MOST_OPEN:
         about = "What follows when one state (the column) is pushed up by one unit."
-        draw = partial(fit.plot.impulse_response, bootstrap=drawn)
-        parts.append(page.figure(draw, "Responses to a shock", about))
+        parts.append(page.figure(figures["impulse_response"], "Responses to a shock", about))
     return "".join(parts)
-
-
-def _noun(quick: Quick) -> str:
-    return "draws of the parameters" if quick.approximate else "replicates"

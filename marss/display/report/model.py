@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import platform
-from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from marss.analysis.estimators.cautions import listed
 from marss.data.table import Table
 from marss.data.time.grid import counted, show
 from marss.display.report import page
+from marss.display.report.contents import Figures, more
 from marss.display.text.sections import number
+from marss.errors import listed
 from marss.model.compiled import Compiled
 from marss.model.given import DIMS
-from marss.results.var import VarFit
 
-MOST_PANELS = 24
 _LIBRARIES = ("marss", "numpy", "scipy", "pandas", "xarray", "numba", "matplotlib")
 _ROLES = {
     "B": "effect of each state's past on each state",
@@ -32,12 +30,6 @@ _ROLES = {
     "x0": "mean of the first state",
     "V0": "covariance of the first state",
 }
-
-
-def first(names: Any) -> tuple[slice, str]:
-    """As many panels as suit a page, and a sentence if that is not all."""
-    more = f" Only the first {MOST_PANELS} of {len(names)} are drawn."
-    return slice(MOST_PANELS), more * (len(names) > MOST_PANELS)
 
 
 def _at(symbol: str, time: str = "t") -> str:
@@ -57,15 +49,15 @@ def _past(symbol: str, lags: int, B: str) -> list[str]:
     return terms if lags <= 4 else [terms[0], "…", terms[-1]]
 
 
-def model(fit: Any) -> str:
+def model(compiled: Compiled, regression_lags: int | None) -> str:
     """The equations, with only the terms that this model has, and the form of each matrix."""
-    if isinstance(fit, VarFit):
-        terms = [*_past("y", fit.lags, "B"), "U", *[f"C {_at('c')}"] * (fit._c is not None)]
+    if regression_lags is not None:
+        terms = [*_past("y", regression_lags, "B"), "U"]
+        terms += [f"C {_at('c')}"] * bool(compiled.covariates)
         return _equation("y", terms, "w", "Q") + page.paragraph(
             "The series y are taken to be observed without error, and each is regressed on the",
             "past of all. If the counts are noisy, that biases B; a state-space fit allows for it.",
         )
-    compiled: Compiled = fit._problem.model
     M = compiled.matrices
     forms = {letter: _form(compiled, letter) for letter in M}
     used = [letter for letter in M if M[letter].nonzero.any()]
@@ -126,20 +118,18 @@ def _form(compiled: Compiled, letter: str) -> str:
     return f"{free.sum()} of {free.size} cells estimated" + ", with constraints" * (k < cells)
 
 
-def data(fit: Any) -> str:
+def data(y: Table, c: Table | None, d: Table | None, figures: Figures) -> str:
     """What was done to the data, a line for each series, and their picture."""
-    y: Table = fit._y
-    chosen, more = first(y.names)
     parts = [page.paragraph("What was done to them:"), page.bullets(y.notes)]
     if not y.notes:
         parts = [page.paragraph("They were fitted as given, with no record of any preparation.")]
     parts.append(_listing(y))
-    for letter, table in (("c", fit._c), ("d", getattr(fit, "_d", None))):
+    for letter, table in (("c", c), ("d", d)):
         if table is not None:
             parts += [f"<h3>Covariates ({letter})</h3>", _listing(table)]
             parts += [page.bullets(table.notes)] * bool(table.notes)
-    caption = f"On the scale on which they were fitted.{more}"
-    return "".join(parts) + page.figure(partial(fit.plot.data, chosen), "The data", caption)
+    caption = f"On the scale on which they were fitted.{more(y.names)}"
+    return "".join(parts) + page.figure(figures["data"], "The data", caption)
 
 
 def _listing(table: Table) -> str:

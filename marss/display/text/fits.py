@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.analysis.estimators.cautions import listed
+from marss.analysis.score import CRITERIA, Score
+from marss.data.table import Table
 from marss.data.time.grid import counted, show
-from marss.display.text.sections import Section, numbers, shortened, tabled, warned
-from marss.errors import FitWarning, ModelError
-from marss.estimation.least_squares import sample_note
-from marss.uncertainty import missing_errors
+from marss.display.text.sections import Section, numbers, shortened, tabled
+from marss.errors import listed
+from marss.model.compiled import Compiled
+from marss.model.linear import Linear
 
 if TYPE_CHECKING:
-    from marss.data.table import Table
-    from marss.model.compiled import Compiled
-    from marss.results.fit import Fit
-    from marss.results.var import VarFit
+    from marss.estimation.likelihood.maximise import Solution
 
+PARAMETERS = "Parameters, with 95% intervals"
+CURVATURE = "From the curvature of the likelihood; approximate, in a short series especially."
 _LARGEST_GRID = 15  # rows of a matrix that is shown whole
-# Printing a fit must be quick, so beyond these it leaves the standard errors to fit.coef().
-_MOST_PARAMETERS = 300
-_MOST_WORK = 3e9  # multiply-adds
-_FAINTEST_CYCLE = 0.01  # the share left after one turn
-METRIC_NAMES = {
-    "return_rate_mean": ("return rate", "share of a disturbance left after one step"),
-    "return_rate_variance": ("return rate of the variance", "the same, for the variance"),
-    "return_time": ("return time", "steps for a disturbance to fall to 37%"),
-    "interaction_variance": ("det(B)²", "share of Ω's volume due to interactions"),
-    "interaction_variance_scaled": ("det(B)², scaled", "the same, per species"),
-    "reactivity": ("reactivity", "average pull back towards the mean in one step"),
-    "reactivity_worst_case": ("worst-case reactivity", "above 0, some disturbances grow at first"),
-}
 _TITLES = {
     "Q": "Process covariance (Q)",
     "R": "Observation covariance (R)",
@@ -59,56 +45,33 @@ _MEANINGS = {
 }
 
 
-def sections(fit: Fit) -> list[Section]:
-    """Everything that the summary says, warnings first."""
-    found = [*_opening(_overview(fit), fit), *_matrices(fit), *_intervals(fit)]
-    return found + _stability(fit, fixed=not fit._problem.model.matrices["B"].names)
-
-
-def least_squares_sections(fit: VarFit) -> list[Section]:
-    """The same for a least-squares fit."""
-    found, params = _opening(_least_squares_overview(fit), fit), fit.params
-    for k, B in enumerate(params["B"]):
-        found.append(_interactions(B, k, fit.lags, B.values == 0))
-    return [*found, *_least_squares_tables(fit), *_stability(fit, fixed=False)]
-
-
-def _opening(overview: Section, fit: Fit | VarFit) -> list[Section]:
-    return [overview, *warned(fit.warnings), *[Section("Data", fit._y.notes)] * bool(fit._y.notes)]
-
-
 def _span(y: Table) -> str:
     length = f" of {y.step}" * (y.step != "1 step")
     return f"{counted(len(y.time), 'step')}{length}, {show(y.time[0])} to {show(y.time[-1])}"
 
 
-def _criteria(fit: Fit | VarFit) -> str:
-    return (
-        f"Log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, AICc {fit.aicc:.2f}, "
-        f"BIC {fit.bic:.2f}."
-    )
+def _criteria(score: Score) -> str:
+    aic, aicc, bic = map(score.criterion, CRITERIA)
+    return f"Log-likelihood {score.loglik:.3f}, AIC {aic:.2f}, AICc {aicc:.2f}, BIC {bic:.2f}."
 
 
-def _least_squares_overview(fit: VarFit) -> Section:
-    y = fit._y
+def regression_overview(y: Table, lags: int, score: Score, sample: str) -> Section:
     lines = (
         f"{len(y.names)} series ({listed(y.names, 6)}); {_span(y)}.",
-        f"MAR({fit.lags}) without observation error; {fit.n_params} parameters estimated.",
-        sample_note(y, fit._data),
-        _criteria(fit),
+        f"MAR({lags}) without observation error; {score.n_params} parameters estimated.",
     )
-    return Section("Least-squares fit", lines)
+    return Section("Least-squares fit", (*lines, sample, _criteria(score)))
 
 
-def _least_squares_tables(fit: VarFit, most: int = 60) -> list[Section]:
-    explained = {"R²": fit.r_squared, "conditional R²": fit.conditional_r_squared}
-    about = "The conditional R² is that of the growth rates."
-    table = fit.coef()
-    table["pvalue"] = [pvalue(value) for value in table["pvalue"]]
+def regression_tables(
+    Q: xr.DataArray, free: np.ndarray, explained: xr.Dataset, coef: pd.DataFrame, most: int
+) -> list[Section]:
+    shares = explained.rename(r_squared="R²", conditional_r_squared="conditional R²").to_pandas()
+    coef = coef.assign(pvalue=[pvalue(value) for value in coef["pvalue"]])
     return [
-        _grid(_TITLES["Q"], "", fit.params["Q"], ~fit._free_Q),
-        tabled("Variance explained", xr.Dataset(explained).to_pandas(), about),
-        shortened(tabled("Coefficients, with 95% intervals", table), "fit.coef()", most),
+        grid(_TITLES["Q"], "", Q, ~free),
+        tabled("Variance explained", shares, "The conditional R² is that of the growth rates."),
+        shortened(tabled("Coefficients, with 95% intervals", coef), "fit.coef()", most),
     ]
 
 
@@ -116,23 +79,28 @@ def pvalue(value: float) -> str:
     return "n/a" if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _overview(fit: Fit) -> Section:
-    y, model, solution = fit._y, fit._problem.model, fit._solution
-    missing = 1 - fit.n_obs / y.values.size
-    verdict = "Converged" if fit.converged else "Did NOT converge"
-    lines = [
+def extent(y: Table, model: Compiled) -> str:
+    seen = ~np.isnan(y.values)
+    return (
         f"{len(y.names)} series ({listed(y.names, 6)}), {counted(len(model.states), 'state')}; "
-        f"{_span(y)}; {fit.n_obs} observations ({missing:.0%} missing).",
+        f"{_span(y)}; {seen.sum()} observations ({1 - seen.mean():.0%} missing)."
+    )
+
+
+def overview(y: Table, model: Compiled, score: Score, solution: Solution) -> Section:
+    verdict = "Converged" if solution.converged else "Did NOT converge"
+    lines = [
+        extent(y, model),
         f"{verdict} after {counted(len(solution.history) - 1, 'iteration')}; "
-        f"{counted(fit.n_params, 'parameter')} estimated.",
-        _criteria(fit),
+        f"{counted(score.n_params, 'parameter')} estimated.",
+        _criteria(score),
     ]
     if solution.unidentified is None and not solution.degenerate:
         lines.append("The model is too large or too unstable to check that it is identified.")
     return Section("State-space fit", tuple(lines))
 
 
-def _grid(title: str, about: str, matrix: xr.DataArray, blank: np.ndarray | None = None) -> Section:
+def grid(title: str, about: str, matrix: xr.DataArray, blank: np.ndarray | None = None) -> Section:
     values, (rows, cols) = matrix.values, (matrix[dim].values for dim in matrix.dims)
     if max(values.shape) > _LARGEST_GRID:
         return Section(title, (f"{len(rows)} x {len(cols)}: too large to show here.",))
@@ -143,20 +111,19 @@ def _grid(title: str, about: str, matrix: xr.DataArray, blank: np.ndarray | None
     return Section(title, (about,) if about else (), (("", *map(str, cols)), *body))
 
 
-def _interactions(B: xr.DataArray, k: int, lags: int, blank: np.ndarray) -> Section:
+def interactions(B: xr.DataArray, k: int, lags: int, blank: np.ndarray) -> Section:
     later = f"{k + 1} steps" if k else "one step"
     about = f"The effect of each column on each row, {later} later; a dot is fixed at 0."
-    return _grid("Interactions (B)" + f" at lag {k + 1}" * (lags > 1), about, B, blank)
+    return grid("Interactions (B)" + f" at lag {k + 1}" * (lags > 1), about, B, blank)
 
 
-def _matrices(fit: Fit) -> list[Section]:
-    model, params, found = fit._problem.model, fit._params, []
-    M, m = model.matrices, len(model.states)
+def matrices(model: Compiled, params: xr.Dataset) -> list[Section]:
+    M, m, found = model.matrices, len(model.states), []
     if not M["B"].varies and (M["B"].names or not np.array_equal(M["B"].fixed[0], np.eye(m))):
         for k in range(model.lags):
             B = params["B"][k] if model.lags > 1 else params["B"]
             blank = ~M["B"].nonzero[0, :m, k * m : (k + 1) * m]
-            found.append(_interactions(B, k, model.lags, blank))
+            found.append(interactions(B, k, model.lags, blank))
     for letter, title in _TITLES.items():
         if letter in params and not M[letter].varies:
             nonzero = M[letter].nonzero[0][tuple(map(slice, params[letter].shape))]
@@ -165,51 +132,49 @@ def _matrices(fit: Fit) -> list[Section]:
             else:
                 shown = letter != "Z" or bool(M["Z"].names)
             if shown:
-                found.append(_grid(title, "", params[letter], ~nonzero))
+                found.append(grid(title, "", params[letter], ~nonzero))
     columns = {"level (A)": "A", "observation variance (R)": "R"}
     by_state = {"growth (U)": "U", "process variance (Q)": "Q"}
     if not model.stationary and model.lags == 1:
         by_state["start (x0)"] = "x0"
     if model.series == model.states:
-        found.append(_listing(fit, "Each species", model.series, by_state | columns))
+        found.append(_listing(M, params, "Each species", model.series, by_state | columns))
     else:
-        found.append(_listing(fit, "Each state", model.states, by_state))
-        found.append(_listing(fit, "Each series", model.series, columns))
+        found.append(_listing(M, params, "Each state", model.states, by_state))
+        found.append(_listing(M, params, "Each series", model.series, columns))
     if varying := [letter for letter in M if M[letter].varies]:
         found.append(Section("Changing with time", (f"{', '.join(varying)}: see fit.params.",)))
     return [section for section in found if section.lines or section.table]
 
 
-def _listing(fit: Fit, title: str, names: tuple[str, ...], letters: dict[str, str]) -> Section:
-    M, columns = fit._problem.model.matrices, {}
+def _listing(
+    M: dict[str, Linear],
+    params: xr.Dataset,
+    title: str,
+    names: tuple[str, ...],
+    letters: dict[str, str],
+) -> Section:
+    columns = {}
     for heading, letter in letters.items():
         if not M[letter].varies and (letter in "QR" or M[letter].nonzero.any()):
-            values = fit._values[letter]
-            columns[heading] = (values.diagonal() if values.ndim == 2 else values)[: len(names)]
+            values = params[letter].values
+            columns[heading] = values.diagonal() if values.ndim == 2 else values
     if not columns:
         return Section(title)
     return shortened(tabled(title, pd.DataFrame(columns, list(names))), "fit.params")
 
 
-def _intervals(fit: Fit) -> list[Section]:
-    problem, size, title = fit._problem, fit.n_params, "Parameters, with 95% intervals"
-    if not size:
-        return []
-    w, widest = problem.layout.w, problem.layout.n * problem.layout.correlated
-    one_pass = (6 * w * len(problem.y) + 3 * fit.n_obs) * w**2 + fit.n_obs * widest**2
-    if size > _MOST_PARAMETERS or 2 * size * one_pass > _MOST_WORK:
-        return [Section(title, ("In a model this large they take a while: call fit.coef().",))]
-    table = fit._coef()
-    meanings = [
+def parameters(table: pd.DataFrame, model: Compiled, notes: list[str]) -> Section:
+    """The table of `Fit.coef`, with what each parameter means."""
+    words = [
         note.upper() + ": " * bool(note) + meaning
-        for note, meaning in zip(table["note"], _meanings(problem.model), strict=True)
+        for note, meaning in zip(table["note"], meanings(model), strict=True)
     ]
-    about = "From the curvature of the likelihood; approximate, in a short series especially."
-    shown = table.drop(columns="note").assign(meaning=meanings)
-    return [shortened(tabled(title, shown, about, *missing_errors(table)), "fit.coef()")]
+    shown = table.drop(columns="note").assign(meaning=words)
+    return shortened(tabled(PARAMETERS, shown, CURVATURE, *notes), "fit.coef()")
 
 
-def _meanings(model: Compiled) -> list[str]:
+def meanings(model: Compiled) -> list[str]:
     """Each parameter in words."""
     found, sources = [], {"C": model.covariates, "D": model.d_covariates}
     for letter, M in model.matrices.items():
@@ -230,42 +195,4 @@ def _meanings(model: Compiled) -> list[str]:
                 found.append(f"{text.format(rows[i], columns[j])} at lag {lag + 1}")
             else:
                 found.append(text.format(rows[i], columns[j]))
-    return found
-
-
-def step_note(step: str) -> str:
-    """A sentence to append on the length of a step, if that is known."""
-    return f" A step is {step}." * (step != "1 step")
-
-
-def cycle_note(metrics: xr.Dataset) -> list[str]:
-    """A sentence on the most persistent cycle, unless it is too faint to be seen."""
-    period, damping = float(metrics["cycle_period"]), float(metrics["cycle_damping"])
-    if damping >= 1:
-        return [f"The most persistent cycle takes {period:.1f} steps, and does not fade."]
-    if not (left := damping**period) > _FAINTEST_CYCLE:
-        return []
-    return [
-        f"The most persistent cycle takes {period:.1f} steps, and keeps {left:.1%} of its size "
-        "from one turn to the next."
-    ]
-
-
-def _stability(fit: Fit | VarFit, *, fixed: bool) -> list[Section]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            metrics = fit.stability()
-    except ModelError as reason:
-        return [Section("Stability", (str(reason),))]
-    if not metrics["is_stationary"] and fixed:
-        return [Section("Stability", ("B is fixed and not stable, so there is no Ω.",))]
-    rows = {name: (float(metrics[key]), about) for key, (name, about) in METRIC_NAMES.items()}
-    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "meaning"])
-    # No delta-method intervals: they cover too seldom (benchmarks/interval_coverage.py).
-    line = f"Smaller means more stable.{step_note(fit._y.step)} For intervals: fit.bootstrap()."
-    found = [tabled("Stability", table, line, *cycle_note(metrics))]
-    if metrics["is_stationary"]:
-        about = "How much the states vary, and vary together, in the long run."
-        found.insert(0, _grid("Stationary covariance (Ω)", about, metrics["omega"]))
     return found

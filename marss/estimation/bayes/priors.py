@@ -33,6 +33,18 @@ class Priors:
         """Which parameters have normal priors."""
         return ~np.isin(np.arange(len(self.mean)), [*self.variances, *self.correlations])
 
+    def keeping_stated(self, old: Priors) -> Priors:
+        """These priors, with whatever the user stated in `old`."""
+        return Priors(
+            np.where(old.stated, old.mean, self.mean),
+            np.where(old.stated, old.sd, self.sd),
+            self.variances | {i: prior for i, prior in old.variances.items() if old.stated[i]},
+            self.correlations
+            | {i: prior for i, prior in old.correlations.items() if old.stated[i]},
+            old.stated,
+            self.state_scale,
+        )
+
     def describe(self, i: int) -> str:
         """One parameter's prior, in words."""
         other = self.variances.get(i) or self.correlations.get(i)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from marss.arguments import hint
 from marss.errors import ModelError
 from marss.estimation.bayes.distributions import LKJ, Normal, Shrinkage, VariancePrior
 from marss.estimation.bayes.priors import Priors, interactions, parameter_sd
 from marss.model.compiled import Compiled
-from marss.model.given import COVARIANCES, DIMS
+from marss.model.given import COVARIANCES
+from marss.model.values import dims_of, labels_of
 
 _EXAMPLE = 'such as {"B": Shrinkage(0.2), ("B", "prey", "predator"): Normal(-0.3, 0.1)}'
 
@@ -55,19 +56,11 @@ def _as_priors(value: Any, what: str) -> list[Any]:
     )
 
 
-def _hint(name: Any, options: Sequence[str]) -> str:
-    near = get_close_matches(str(name), options, 1)
-    return f"Did you mean {near[0]!r}?" if near else f"Choose from {list(options[:12])}."
-
-
 def _axes(model: Compiled, letter: str) -> list[tuple[str, tuple[str, ...]]]:
     """The name and labels of each axis of a matrix, as `fit.params` has them."""
-    labels = {"covariate": model.covariates, "d_covariate": model.d_covariates}
-    labels |= {"series": model.series, "series_2": model.series}
-    states = model.labels(letter) if letter in ("x0", "V0") else model.states
-    axes = [(dim, labels.get(dim, states)) for dim in DIMS[letter]]
-    lags = tuple(map(str, range(1, model.lags + 1)))
-    return [("lag", lags), *axes] if letter == "B" and model.lags > 1 else axes
+    labels, dims = labels_of(model), dims_of(letter, model.lags)
+    dims = ("lag", *dims) if letter == "B" and model.lags > 1 else dims
+    return [(dim, tuple(map(str, labels[dim]))) for dim in dims]
 
 
 def _find(model: Compiled, key: Any, what: str) -> tuple[int, float, float]:
@@ -77,7 +70,7 @@ def _find(model: Compiled, key: Any, what: str) -> tuple[int, float, float]:
     if not isinstance(key, tuple) or not key or key[0] not in model.matrices:
         raise ModelError(
             f"{what} is not a matrix, a parameter or a cell (matrix, row, column). "
-            + _hint(key, [*(k for k, M in model.matrices.items() if M.names), *model.names])
+            + hint(key, [*(k for k, M in model.matrices.items() if M.names), *model.names])
         )
     letter, *names = key
     axes, M = _axes(model, letter), model.matrices[letter]
@@ -88,7 +81,7 @@ def _find(model: Compiled, key: Any, what: str) -> tuple[int, float, float]:
     at = []
     for name, (dim, labels) in zip(names, axes, strict=True):
         if str(name) not in labels:
-            raise ModelError(f"{what}: there is no {dim} {name!r}. {_hint(name, labels)}")
+            raise ModelError(f"{what}: there is no {dim} {name!r}. {hint(name, labels)}")
         at.append(labels.index(str(name)))
     row, col = (at[1], at[0] * len(model.states) + at[2]) if len(at) == 3 else [*at, 0][:2]
     entries = np.flatnonzero((M.row == row) & (M.col == col))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from marss.arguments import choice, count
 from marss.errors import ModelError
 from marss.estimation.engine import Engine
 from marss.estimation.likelihood.barrier import climb_along_edge, needs_barrier
@@ -36,10 +38,19 @@ class Options:
     """How to search; see `marss.fit`."""
 
     method: str = "auto"
-    max_iter: int = MOST_ITERATIONS
+    max_iter: Any = None  # by default, it follows the size of the problem
     tol: float = 1e-8
     restarts: int = 0
     seed: Any = None
+
+    @classmethod
+    def checked(cls, method: Any, max_iter: Any, tol: Any, restarts: Any, seed: Any) -> Options:
+        """From a user's arguments."""
+        if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
+            raise ModelError(f"tol must be a positive number, not {tol!r}.")
+        method, restarts = choice(method, METHODS, "method"), count(restarts, "restarts", 0)
+        max_iter = None if max_iter is None else count(max_iter, "max_iter", 0)
+        return cls(method, max_iter, float(tol), restarts, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +91,8 @@ def maximise(
     A `climber` for the same model, covariates and gaps is reused, to save setting up.
     """
     options = options or Options()
+    if options.max_iter is None:
+        options = replace(options, max_iter=default_iterations(problem))
     explore = not len(starts) if explore is None else explore
     centred, shift = centre(problem)
     if climber is not None and centred is problem:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,49 +10,41 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from marss import arguments
-from marss.accessors import evidence
-from marss.analysis.dynamics import moments
+from marss.analysis.dynamics import community as analysis
+from marss.analysis.dynamics import moments, shocks
 from marss.analysis.dynamics.stability import METRICS, instability, stability_arrays
-from marss.analysis.uncertainty.quick import has_dynamics, quick_bootstrap
+from marss.analysis.estimates import Estimates
+from marss.analysis.estimators.quick import APPROXIMATE, quick_bootstrap
+from marss.arguments import pick
 from marss.display.plots import community, interactions, intervals, style
-from marss.display.text.fits import METRIC_NAMES
-from marss.dynamics import DynamicsMethods
-from marss.errors import ModelError, warn
-from marss.results.bootstrap import Bootstrap
-from marss.results.posterior import Posterior
+from marss.display.text.community import METRIC_NAMES
+from marss.errors import ModelError, warn, warn_of
+from marss.results.pairing import estimates_of, using
 
 _SHOWN = tuple(name for name in METRICS if name != "return_rate_variance")  # that is a square
+_MOST_IN_A_CLOUD = 6000  # eigenvalues
 _LIMITS = ["estimate", "lower", "upper"]
 
 
-def pick(chosen: Any, names: Sequence[Any], what: str, noun: str = "state") -> np.ndarray:
-    """The positions of the chosen names; all of them for None."""
-    names = list(map(str, names))
-    try:
-        return arguments.positions(names if chosen is None else chosen, names, what)
-    except ModelError as error:
-        raise ModelError(str(error).replace("not a state", f"not a {noun}")) from None
-
-
 class Plots:
-    """Every plot takes `ax`: one Axes to draw everything in, or one for each panel.
-
-    It returns what it was given. Without `ax` it makes a figure, and returns its Axes, or an array
-    of them if there are several panels.
-    """
-
-    def __init__(self, result: Any) -> None:
-        self._result = result
+    """An object whose methods are plots."""
 
     def __repr__(self) -> str:
-        return f"Plots: {', '.join(f'{name}()' for name in dir(self) if name[0] != '_')}"
+        offered = (name for name in dir(self) if name[0] != "_" and self._offers(name))
+        return f"Plots: {', '.join(f'{name}()' for name in offered)}"
 
     def __call__(self, *args: Any, **options: Any) -> None:
         raise ModelError(f"Name the kind of plot, as in .plot.<kind>(). {self!r}.")
 
+    def _offers(self, plot: str) -> bool:
+        return True
+
 
 class CommunityPlots(Plots):
     """The plots that need only B and Q. They raise ModelError if either changes with time."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._est = estimates
 
     def interactions(self, *, level: float = 0.95, bootstrap: Any = None, ax: Any = None) -> Axes:
         """B as a heat map, hatched where the interval includes zero. Lags stand side by side.
@@ -64,7 +56,8 @@ class CommunityPlots(Plots):
             The fit's own, to use its intervals rather than those of `fit.coef()`.
         ax : Axes, optional
         """
-        return interactions.heat_map(evidence.interactions(self._with(bootstrap), level), ax=ax)
+        cells = analysis.interactions(using(self._est, bootstrap), level)
+        return interactions.heat_map(cells, ax=ax)
 
     def network(
         self,
@@ -84,14 +77,17 @@ class CommunityPlots(Plots):
             Whether to draw, dashed, the links whose interval includes zero. By default they are
             drawn if there are at most 24. The figure says how many it leaves out.
         """
-        cells = evidence.interactions(self._with(bootstrap), level)
+        cells = analysis.interactions(using(self._est, bootstrap), level)
         return interactions.network(cells, uncertain=uncertain, ax=ax)
 
     def eigenvalues(self, *, bootstrap: Any = None, ax: Any = None) -> Axes:
         """B's eigenvalues in the unit circle, over those of any replicates or draws."""
-        result = self._with(bootstrap)
-        values = moments.eigenvalues(moments.companion(evidence.dynamics(result).B))
-        cloud, what = evidence.eigenvalue_cloud(result)
+        est, cloud, what = using(self._est, bootstrap), None, ""
+        values, draws = moments.eigenvalues(moments.companion(est.dynamics().B)), est.draws
+        if draws is not None and len(thetas := draws.thetas):
+            some = thetas[:: -(-len(thetas) // max(20, _MOST_IN_A_CLOUD // len(values)))]
+            cloud = moments.eigenvalues(moments.companion(est.dynamics(some).B)).ravel()
+            what = "posterior draws" if draws.are_theta else "bootstrap replicates"
         return community.eigenvalues(values, cloud, what=what, ax=ax)
 
     def stationary(self, states: Any = None, *, level: float = 0.95, ax: Any = None) -> Axes:
@@ -108,12 +104,12 @@ class CommunityPlots(Plots):
             The probability inside the ellipses of two states.
         ax : Axes, optional
         """
-        d, level = evidence.dynamics(self._result), arguments.probability(level)
-        keep, found = pick(states, d.names, "states"), stability_arrays(d.B, d.Q)
+        d, every, level = self._est.dynamics(), self._est.model.states, arguments.probability(level)
+        keep, found = pick(states, every, "states"), stability_arrays(d.B, d.Q)
         if not found["is_stationary"]:
             reason = instability(float(found["return_rate_mean"])).partition(": Ω")[0]
             raise ModelError(f"{reason} to draw. See plot.eigenvalues().")
-        cells, names = np.ix_(keep, keep), [d.names[i] for i in keep]
+        cells, names = np.ix_(keep, keep), [every[i] for i in keep]
         omega = xr.DataArray(found["omega"][cells], {"state": names}, ("state", "state_2"))
         return community.stationary(omega, d.Q[cells], level=level, ax=ax)
 
@@ -143,19 +139,15 @@ class CommunityPlots(Plots):
             The fit's own, for bands.
         ax : Axes, optional
         """
-        result, level = self._with(bootstrap), arguments.probability(level)
-        names = evidence.dynamics(result).names
+        est, level = using(self._est, bootstrap), arguments.probability(level)
+        names = est.model.states
         cells = {"state": pick(states, names, "states"), "source": pick(source, names, "source")}
-        options: dict[str, Any] = {"cumulative": cumulative, "order": order}
-        if isinstance(result, DynamicsMethods):
-            curves = result.impulse_response(steps, orthogonal, **options).to_dataset(
-                name="estimate"
-            )
-        else:
-            curves = result.impulse_response(steps, orthogonal, level=level, **options)
+        shape = shocks.impulse_response(names, steps, orthogonal, cumulative, order)
+        curves = analysis.curve(est, shape, level, "widened")
+        curves = curves if est.draws else curves.to_dataset(name="estimate")
         units = f"{'cumulative ' * bool(cumulative)}response"
         shock = "an orthogonal shock of 1 s.d." if orthogonal else "a shock of one unit"
-        curves = curves.isel(cells).assign_attrs(step=evidence.dynamics(result).step)
+        curves = curves.isel(cells).assign_attrs(step=est.y.step)
         return community.impulse_response(curves, units=units, shock=shock, ax=ax)
 
     def stability(
@@ -195,8 +187,8 @@ class CommunityPlots(Plots):
         if metrics is None:
             metrics = [key for key in _SHOWN if key != "return_time" or not isinstance(ax, Axes)]
         keys = [every[k] for k in pick(metrics, every, "metrics", "metric")]
-        count = None if isinstance(bootstrap, Bootstrap) else bootstrap
-        this = self._with(bootstrap if count is None else None)
+        count = None if estimates_of(bootstrap) or self._est.draws else bootstrap
+        this = using(self._est, bootstrap if count is None else None)
         communities = _communities(this, label, others)
         found = [_metrics(result, states, level, count, seed) for result in communities.values()]
         every_step = {one.attrs.get("step", "1 step") for one in found}
@@ -230,16 +222,8 @@ class CommunityPlots(Plots):
         }
         return intervals.stability(stacked, titles, note=note, ax=ax)
 
-    def _with(self, bootstrap: Any) -> Any:
-        """The result whose intervals are to be drawn."""
-        if bootstrap is None:
-            return self._result
-        if not isinstance(self._result, DynamicsMethods):
-            raise ModelError("This result has its own intervals, so its plots take no bootstrap.")
-        return evidence.own_bootstrap(self._result, bootstrap)
 
-
-def _communities(this: Any, label: str | None, others: Any) -> dict[str, Any]:
+def _communities(this: Estimates, label: str | None, others: Any) -> dict[str, Any]:
     if others is None:
         return {"" if label is None else str(label): this}
     if not isinstance(others, Mapping):
@@ -247,9 +231,9 @@ def _communities(this: Any, label: str | None, others: Any) -> dict[str, Any]:
             f"others must map names to communities, as in {{'after': other_fit}}; it is a "
             f"{type(others).__name__}."
         )
-    found = {str(name): result for name, result in others.items()}
+    found = {str(name): estimates_of(result) or result for name, result in others.items()}
     for name, result in found.items():
-        known = isinstance(result, DynamicsMethods | Bootstrap | Posterior)
+        known = isinstance(result, Estimates)
         if not known and not (isinstance(result, xr.Dataset) and set(METRICS) <= set(result)):
             raise ModelError(
                 f"others[{name!r}] must be a fit, a Bootstrap, a Posterior, or the stability() of "
@@ -257,34 +241,31 @@ def _communities(this: Any, label: str | None, others: Any) -> dict[str, Any]:
             )
     twins = [name for name, result in found.items() if _repeats(this, result)]
     if label is None and twins:
-        return found | {name: this for name in twins if isinstance(found[name], DynamicsMethods)}
+        return found | {name: this for name in twins if getattr(found[name], "draws", 0) is None}
     if (label := "this one" if label is None else str(label)) in found:
         raise ModelError(f"{label!r} names two communities. Give this one another label.")
     return {label: this} | found
 
 
-def _repeats(this: Any, other: Any) -> bool:
+def _repeats(this: Estimates, other: Estimates | xr.Dataset) -> bool:
     """Whether `other` already stands for this result. A bootstrap stands for its fit."""
-    if other is this or isinstance(this, Posterior) or isinstance(other, Posterior):
-        return other is this
-    if not isinstance(other, xr.Dataset):
-        return evidence.same_dynamics(this, other)
-    d = evidence.dynamics(this)
-    rate = stability_arrays(d.B, d.Q)["return_rate_mean"]
+    if isinstance(other, Estimates):
+        return this.model.names == other.model.names and np.array_equal(this.theta, other.theta)
+    rate = stability_arrays(*this.dynamics()[:2])["return_rate_mean"]
     return bool(other["return_rate_mean"].values.flat[0] == rate)
 
 
 def _metrics(result: Any, states: Any, level: float, count: Any, seed: Any) -> xr.Dataset:
     """The metrics along `statistic`: estimate, lower and upper."""
     kind = "bootstrap"
-    if isinstance(result, DynamicsMethods):
-        quick = quick_bootstrap(result, count if has_dynamics(result) else 0, seed)
-        for message in quick.warnings:
-            warn(message)
-        kind = "approximate" if quick.approximate else kind
-        result = result.stability(states) if quick.bootstrap is None else quick.bootstrap
-    if not isinstance(result, xr.Dataset):
-        result = result.stability(states, level=level)
+    if isinstance(result, Estimates):
+        if result.draws is None:
+            result, notes = quick_bootstrap(
+                result, count if analysis.has_stability(result) else 0, seed
+            )
+            warn_of(notes)
+            kind = "approximate" if result.draws and result.draws.method == APPROXIMATE else kind
+        result = analysis.stability(result, states, level)
     found = result[[*METRICS, "omega"] if "omega" in result else list(METRICS)]
     if set(found["return_rate_mean"].dims) - {"statistic"}:
         raise ModelError("Each Dataset in others must be one community. Pick one with .sel().")

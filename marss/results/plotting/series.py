@@ -1,4 +1,4 @@
-"""The plots of fits: what `fit.plot` returns."""
+"""The plots against time: the data, the states, forecasts and residuals."""
 
 from __future__ import annotations
 
@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 
 from marss import arguments
-from marss.analysis.prediction.states import with_interval
+from marss.analysis.diagnostics.residuals import residuals
+from marss.analysis.prediction import states as prediction
+from marss.analysis.prediction.forecasting import forecast
+from marss.arguments import pick
 from marss.data.table import Table, to_original_units
-from marss.display.plots import diagnostics, intervals, style
+from marss.display.plots import diagnostics, style
 from marss.display.plots import series as over_time
 from marss.errors import ModelError
-from marss.results.plotting.community import CommunityPlots, pick
+from marss.results.pairing import SMOOTHED, fitted_kind, using
+from marss.results.plotting.community import CommunityPlots
 
 
 def _scale(y: Table, original_units: bool, chosen: Any) -> dict[str, Any]:
@@ -44,7 +47,7 @@ def _by_name(y: xr.DataArray) -> dict[str, xr.DataArray]:
 
 
 class SeriesPlots(CommunityPlots):
-    """The plots that every fit has."""
+    """With draws, the bands carry the uncertainty of the estimates."""
 
     def data(self, series: Any = None, *, original_units: bool = False, ax: Any = None) -> Any:
         """The data, a panel for each series, shaded where they are missing.
@@ -58,7 +61,7 @@ class SeriesPlots(CommunityPlots):
         """
         chosen = self._series(series)
         y = self._observed(original_units).isel(series=chosen)
-        return over_time.data(y, **_scale(self._result._y, original_units, chosen), ax=ax)
+        return over_time.data(y, **_scale(self._est.y, original_units, chosen), ax=ax)
 
     def forecast(
         self,
@@ -88,12 +91,12 @@ class SeriesPlots(CommunityPlots):
         """
         chosen, steps = self._series(series), arguments.count(steps, "steps")
         past = max(50, 4 * steps) if past is None else arguments.count(past, "past", 0)
-        if unknown := sorted(set(options) - self._forecast_options):
-            raise ModelError(f"The forecast plot of this fit takes no {unknown[0]!r}.")
-        fit = self._result
-        ahead = fit.forecast(steps, c, d, level=level, original_units=original_units, **options)
-        y = self._observed(original_units)[max(0, len(fit._y.time) - past) :, chosen]
-        scale = _scale(fit._y, original_units, chosen)
+        if unknown := sorted(set(options) - {"interval", "matrices", "bootstrap"}):
+            raise ModelError(f"The forecast plot takes no {unknown[0]!r}.")
+        est = using(self._est, options.pop("bootstrap", None))
+        ahead = forecast(est, steps, c, d, level, original_units, **options)
+        y = self._observed(original_units)[max(0, len(est.y.time) - past) :, chosen]
+        scale = _scale(est.y, original_units, chosen)
         return over_time.forecast(ahead.isel(series=chosen), y, **scale, ax=ax)
 
     def residuals(
@@ -117,53 +120,9 @@ class SeriesPlots(CommunityPlots):
         ax : Axes or array of Axes, optional
         """
         views = [diagnostics.VIEWS[k] for k in pick(show, diagnostics.VIEWS, "show", "view")]
-        found = self._residuals(arguments.probability(level)).isel(series=self._series(series))
+        found = residuals(self._est.with_draws(None), "predicted", None, level, "")
+        found = found.isel(series=self._series(series))
         return diagnostics.residuals(found, show=views, level=level, ax=ax)
-
-    _forecast_options: frozenset[str] = frozenset()
-
-    def _residuals(self, level: float) -> xr.Dataset:
-        return self._result.residuals(level=level)
-
-    def _series(self, chosen: Any) -> np.ndarray:
-        return pick(chosen, self._result._y.names, "series", "series")
-
-    def _observed(self, original_units: bool, less: Any = 0.0) -> xr.DataArray:
-        table = self._result._y
-        y = table.to_xarray() - less
-        if not original_units:
-            return y
-        return to_original_units(table, y.to_dataset(name="estimate"))["estimate"]
-
-
-class LeastSquaresPlots(SeriesPlots):
-    """The plots of a `VarFit`, which has no hidden states and no iterations."""
-
-    def fitted(
-        self,
-        series: Any = None,
-        *,
-        level: float = 0.95,
-        original_units: bool = False,
-        ax: Any = None,
-    ) -> Any:
-        """Each step's prediction from those before it, with its band, and the data."""
-        fit, y, chosen = self._result, self._result._y, self._series(series)
-        mean = fit.residuals()["fitted"].values
-        found = with_interval(mean, np.diag(fit._Q) + 0 * mean, y.time, "series", y.names, level)
-        found = to_original_units(y, found) if original_units else found
-        seen, scale = _by_name(self._observed(original_units)), _scale(y, original_units, chosen)
-        found = found.isel(series=chosen)
-        return over_time.bands(found, seen, what="one step ahead", **scale, ax=ax)
-
-    def _residuals(self, level: float) -> xr.Dataset:
-        return self._result.residuals()
-
-
-class FitPlots(SeriesPlots):
-    """The plots of a state-space `Fit`."""
-
-    _forecast_options = frozenset(("interval", "matrices", "bootstrap"))
 
     def states(
         self,
@@ -186,11 +145,11 @@ class FitPlots(SeriesPlots):
             As in `Fit.states`.
         ax : Axes or sequence of Axes, optional
         """
-        fit = self._result
-        names, values = fit._problem.model.states, fit._values
+        est = self._est
+        names, values = est.model.states, est.values
         chosen = pick(states, names, "states")
-        found = fit.states(kind, level=level, original_units=original_units).isel(state=chosen)
-        driven = (values["D"] @ fit._problem.d[:, :, None])[:, :, 0]
+        found = prediction.states(est, kind, level, original_units).isel(state=chosen)
+        driven = (values["D"] @ est.problem.d[:, :, None])[:, :, 0]
         y = self._observed(original_units, driven + (0 if original_units else values["A"]))
         Z, seen = values["Z"], {}
         for k in chosen if Z.ndim == 2 else ():
@@ -199,7 +158,7 @@ class FitPlots(SeriesPlots):
             if alone.any():
                 seen[names[k]] = y[:, alone] / Z[alone, k]
         observers = np.nonzero(Z[..., chosen])[-2]
-        scale = _scale(fit._y, original_units, observers)
+        scale = _scale(est.y, original_units, observers)
         if not original_units:
             shifted = np.any(values["A"]) or np.any(driven)
             scale["units"] += " less level" * bool(shifted)
@@ -210,41 +169,30 @@ class FitPlots(SeriesPlots):
         self,
         series: Any = None,
         *,
-        kind: str = "smoothed",
+        kind: str = SMOOTHED,
         level: float = 0.95,
         original_units: bool = False,
         ax: Any = None,
     ) -> Any:
         """Z x + A + D d for each series, with its band, and the data; see `Fit.fitted`."""
-        fit, chosen = self._result, self._series(series)
-        found = fit.fitted(kind, level=level, original_units=original_units).isel(series=chosen)
+        kind = fitted_kind(self._est, kind)
+        est, chosen = self._est, self._series(series)
+        found = prediction.fitted(est, kind, level, original_units).isel(series=chosen)
         seen, scale = (
             _by_name(self._observed(original_units)),
-            _scale(fit._y, original_units, chosen),
+            _scale(est.y, original_units, chosen),
         )
-        return over_time.bands(found, seen, what="fitted", **scale, ax=ax)
+        if est.errors is not None and kind == "predicted":  # only the steps that were regressed
+            found = found.where(~np.isnan(est.errors[:, chosen]))
+        what = "one step ahead" if kind == "predicted" else "fitted"
+        return over_time.bands(found, seen, what=what, **scale, ax=ax)
 
-    def convergence(self, *, ax: Any = None) -> Axes:
-        """The log-likelihood at each iteration of the winning start."""
-        fit = self._result
-        return diagnostics.convergence(fit.history, converged=fit.converged, ax=ax)
+    def _series(self, chosen: Any) -> np.ndarray:
+        return pick(chosen, self._est.y.names, "series", "series")
 
-
-class FactorPlots(FitPlots):
-    """The plots of a `FactorFit`."""
-
-    def trends(
-        self, trends: Any = None, *, kind: str = "smoothed", level: float = 0.95, ax: Any = None
-    ) -> Any:
-        """The rotated trends with their bands; see `FactorFit.trends`."""
-        found = self._result.trends(kind, level=level)
-        found = found.isel(trend=pick(trends, found["trend"].values, "trends", "trend"))
-        return over_time.bands(found, {}, what="trend", ax=ax)
-
-    def loadings(self, *, level: float = 0.95, bootstrap: Any = None, ax: Any = None) -> Any:
-        """The rotated loadings, a panel for each trend; with the fit's `bootstrap`, intervals."""
-        level = arguments.probability(level)
-        if bootstrap is None:
-            return intervals.loadings(self._result.loadings.to_dataset(name="estimate"), ax=ax)
-        found = self._with(bootstrap).loadings(level=level).assign_attrs(level=level)
-        return intervals.loadings(found, ax=ax)
+    def _observed(self, original_units: bool, less: Any = 0.0) -> xr.DataArray:
+        table = self._est.y
+        y = table.to_xarray() - less
+        if not original_units:
+            return y
+        return to_original_units(table, y.to_dataset(name="estimate"))["estimate"]

@@ -57,7 +57,7 @@ def test_errors_agree_with_the_information_in_a_long_series(fit, method):
 
 
 def test_a_replicate_is_a_fit_to_simulated_data_with_the_same_gaps(fit, boot):
-    y = resampling.ParametricData(fit._problem, fit._solution.theta)(Streams(0)[7])
+    y = resampling.ParametricData(fit._estimates.problem, fit._estimates.theta)(Streams(0)[7])
     np.testing.assert_array_equal(np.isnan(y), fit.y.isnull())
     np.testing.assert_allclose(boot.replicates.loc[7], marss.fit(y).coef().estimate, atol=1e-3)
 
@@ -88,7 +88,9 @@ def test_aicb_follows_its_definition_and_nears_aic(fit, boot):
     assert boot.aicb - fit.aic == pytest.approx(0, abs=0.25 * 2 * fit.n_params)
     short = marss.fit(community(25))
     few = short.bootstrap(5, seed=0)
-    logliks = [condition(short._problem, theta)[0] for theta in few.replicates.dropna().values]
+    logliks = [
+        condition(short._estimates.problem, theta)[0] for theta in few.replicates.dropna().values
+    ]
     assert few.aicb == pytest.approx(2 * short.loglik - 4 * np.mean(logliks))
 
 
@@ -142,7 +144,7 @@ def test_stability_and_bands_come_from_each_replicates_matrices(fit, boot):
 
 def test_lags_are_laid_out_as_in_the_fit():
     fit = marss.fit(community(), marss.Model(lags=2, R="zero"))
-    B, Q = resampling.dynamics_of(fit._problem.model, fit._solution.theta[None])
+    B, Q = fit._estimates.dynamics(fit._estimates.theta[None])[:2]
     np.testing.assert_array_equal(B[0], fit.params.B)
     np.testing.assert_array_equal(Q[0], fit.params.Q)
 
@@ -181,7 +183,7 @@ def test_differences_that_would_mislead(fit, boot):
 def test_unstable_replicates_are_counted_and_rank_as_least_stable():
     y = marss.simulate({"B": [[0.9]], "Q": [[1.0]]}, 40, 0)
     fit = marss.fit(y, marss.Model(R="zero", x0="unequal", A="zero"))
-    fit._solution.theta[0] = 0.99
+    fit._estimates.theta[0] = 0.99
     with pytest.warns(marss.FitWarning, match="replicates are not stable"):
         boot = fit.bootstrap(200, seed=0)
     unstable = (boot.replicates.iloc[:, 0].abs() >= 1).sum()
@@ -214,7 +216,9 @@ def test_vanishing_variances_are_warned_of(boot):
     for seed in range(8):
         fit = marss.fit(community(25, seed), marss.Model(B="diagonal and unequal"))
         short = fit.bootstrap(20, seed=0)
-        doubtful = fit._solution.boundary.any() or 2 * short.n_boundary > 20 - short.n_failed
+        doubtful = (
+            fit._estimates.solution.boundary.any() or 2 * short.n_boundary > 20 - short.n_failed
+        )
         assert ("far too narrow" in " ".join(short.warnings)) == doubtful
         said |= {message[:15] for message in short.warnings}
     assert {"These estimates", "A variance went"} <= said

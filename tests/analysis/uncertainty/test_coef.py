@@ -59,9 +59,13 @@ def test_a_normal_sample_has_the_textbook_errors(kind):
 def test_observed_information_is_the_curvature_of_the_likelihood(model):
     fit = marss.fit(community(), marss.Model(**model))
     table = fit.coef()
-    H = hessian(Engine(fit._problem).loglik, table.estimate.values, 2e-3 * table.se.values)
+    H = hessian(
+        Engine(fit._estimates.problem).loglik, table.estimate.values, 2e-3 * table.se.values
+    )
     scale = np.outer(table.se, table.se)
-    np.testing.assert_allclose(fit._covariance() / scale, np.linalg.inv(-H) / scale, atol=1e-3)
+    np.testing.assert_allclose(
+        fit._estimates.inverse_information().matrix / scale, np.linalg.inv(-H) / scale, atol=1e-3
+    )
 
 
 def dense_innovations(problem, theta):
@@ -129,7 +133,7 @@ def test_harvey_errors_match_r(cases, name):
     case = cases[name]
     fit = marss.fit(case["y"], marss.Model(**case["model"]), case["c"], case["d"])
     expected = case["best"]["se_harvey"]
-    order = [position(fit._problem.model, key) for key in expected]
+    order = [position(fit._estimates.model, key) for key in expected]
     assert sorted(order) == list(range(fit.n_params))
     table = fit.coef("harvey").iloc[order].assign(expected=list(expected.values()))
     inside = table[table.note != "boundary"]
@@ -154,7 +158,7 @@ def test_errors_survive_a_level_far_from_zero(kind, model):
     kept = ~near.coef().index.str.startswith("U")
     np.testing.assert_allclose(far.coef(kind).se[kept], near.coef(kind).se[kept], 2e-3)
     if model:  # U = (I - B) μ, so its error is that of 1e9 times the sum of a row of B
-        cov = near._inverse_information(kind).matrix
+        cov = near._estimates.inverse_information(kind).matrix
         assert far.coef(kind).se["U.prey"] == pytest.approx(1e9 * np.sqrt(cov[:2, :2].sum()), 2e-3)
 
 
@@ -172,7 +176,7 @@ def test_a_zero_variance_is_flagged(kind):
     if kind == "observed":
         np.testing.assert_allclose(table.se[fixed.index], fixed.se, 1e-3)
     else:
-        full = np.linalg.inv(harvey_information(fit._problem, fit._solution.theta))
+        full = np.linalg.inv(harvey_information(fit._estimates.problem, fit._estimates.theta))
         np.testing.assert_allclose(table.se[fixed.index], np.sqrt(full.diagonal()[:-1]))
     assert "BOUNDARY: observation variance" in fit.summary()
 
@@ -186,7 +190,7 @@ def test_a_singular_covariance_keeps_its_rank_but_may_still_move():
 
     def rank_one(v):
         theta = np.array([v[0], v[1] ** 2, v[1] * v[2], v[2] ** 2, v[3]])
-        return condition(fit._problem, theta)[0]
+        return condition(fit._estimates.problem, theta)[0]
 
     H = hessian(rank_one, np.array([b, q11**0.5, q21 / q11**0.5, r]), np.full(4, 1e-4))
     expected = np.sqrt(np.linalg.inv(-H).diagonal())[[0, 3]]

@@ -181,7 +181,7 @@ def test_other_models_give_valid_draws_near_the_maximum(spec):
     result = fit.posterior(seed=0, draws=400)
     assert result.reliable
     coef = result.coef()
-    assert (np.abs(coef.estimate - fit._solution.theta) < 2.5 * coef.se).all()
+    assert (np.abs(coef.estimate - fit._estimates.theta) < 2.5 * coef.se).all()
     for letter in "QR":
         assert np.linalg.eigvalsh(result.draws[letter]).min() > 0
     assert result.interactions().estimate.dims == fit.params.B.dims

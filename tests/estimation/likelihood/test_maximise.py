@@ -52,7 +52,7 @@ def test_one_em_iteration_is_the_textbook_m_step():
     model = Model(**free, U="unequal", A="zero", x0="zero", V0=1, states=["a", "b"])
     start = {"B": 0.4, "U": 0.1, "Q": 0.7, "Z": rng.normal(size=(3, 2)), "R": 0.5 + np.eye(3)}
     before, after = (marss.fit(y, model, method="em", start=start, max_iter=k) for k in (0, 1))
-    _, mean, cov = condition(before._problem, before._solution.theta)
+    _, mean, cov = condition(before._estimates.problem, before._estimates.theta)
     second = np.block([[cov + np.outer(mean, mean), mean[:, None]], [mean, 1]])
 
     def regress(outcomes, inputs):
@@ -86,13 +86,13 @@ def test_one_em_iteration_is_the_textbook_m_step():
 def test_every_method_finds_the_maximum_that_scipy_finds(spec):
     y = community()
     fits = [marss.fit(y, Model(**spec), method=method) for method in ("auto", "bfgs", "em")]
-    engine = Engine(fits[0]._problem)
+    engine = Engine(fits[0]._estimates.problem)
     theta = fits[0]._solution.theta
     peer = minimize(lambda x: -max(engine.loglik(x), -1e9), 0.97 * theta, method="SLSQP", tol=1e-9)
     for fit in fits:
         assert fit.converged
         assert fit.loglik == pytest.approx(-peer.fun, abs=1e-4)
-        assert_allclose(fit._solution.theta, theta, atol=5e-3)
+        assert_allclose(fit._estimates.theta, theta, atol=5e-3)
     assert [set(fit.history.stage.values[1:]) for fit in fits] == [{"em", "bfgs"}, {"bfgs"}, {"em"}]
 
 
@@ -259,7 +259,7 @@ def test_a_start_that_the_first_observation_fixes_is_refused():
 def test_own_two_lags_stay_stationary_on_explosive_data():
     y = 1.08 ** np.arange(50) + np.random.default_rng(0).normal(size=50)
     fit = marss.fit(y, Model(lags=2, B="diagonal and unequal"))
-    assert len(fit._problem.model.ar2_pairs) == 1
+    assert len(fit._estimates.model.ar2_pairs) == 1
     assert fit.stability().is_stationary
 
 
@@ -310,7 +310,7 @@ def test_any_pattern_reaches_a_singular_maximum(seed):
 
 def test_a_maximum_is_preferred_to_a_ridge_that_is_barely_higher():
     fits = [marss.fit(marss.simulate(TRUTH, 25, seed)) for seed in range(60)]
-    outclimbed = [fit for fit in fits if fit._solution.maxima.max() > fit.loglik + 0.01]
+    outclimbed = [fit for fit in fits if fit._estimates.solution.maxima.max() > fit.loglik + 0.01]
     assert outclimbed
     assert all(fit.converged and says(fit, "local maximum") for fit in outclimbed)
 

@@ -1,0 +1,230 @@
+"""The analyses of B and Q over `Estimates`: at the estimate alone, or with the draws' intervals."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss import arguments
+from marss.analysis.dynamics import moments, shocks
+from marss.analysis.dynamics.stability import (
+    METRICS,
+    OTHERS,
+    equilibria,
+    instability,
+    stability_arrays,
+    stability_dataset,
+)
+from marss.analysis.estimates import Arrays, Draws, Estimates, blanked
+from marss.errors import ModelError, warn
+from marss.model.values import by_lag
+
+_CYCLE = ("cycle_period", "cycle_damping")
+_PAIRINGS = 50  # draws of another community that each draw is compared with
+
+
+def has_stability(est: Estimates) -> bool:
+    """Whether the metrics say anything: not if B changes, or is a fixed random walk."""
+    if est.changing:
+        return False
+    return bool(est.model.matrices["B"].names) or bool(moments.is_stable(est.dynamics().B))
+
+
+def return_rate(est: Estimates) -> float:
+    return float(abs(moments.eigenvalues(moments.companion(est.dynamics().B))[0]))
+
+
+def stable_draws(est: Estimates) -> np.ndarray:
+    return est.each(lambda thetas: {"": moments.is_stable(est.dynamics(thetas).B)})[""]
+
+
+def metric_draws(est: Estimates, states: Any = None) -> Arrays:
+    """The metrics, Ω and the rest in each draw; NaN where they do not exist."""
+    return _each(est, arguments.pick(states, est.model.states, "states"), ranked=False)
+
+
+def stability(
+    est: Estimates, states: Any = None, level: float = 0.95, interval: str = "spanning"
+) -> xr.Dataset:
+    """See `Fit.stability`."""
+    model, draws = est.model, est.draws
+    if draws is None:
+        found = stability_dataset(est.dynamics(), model.states, model.covariates, states)
+        return found.assign_attrs(step=est.y.step)
+    keep = arguments.pick(states, est.model.states, "states")
+    estimates, each = _at_estimate(est, keep), _each(est, keep, not draws.are_theta)
+    unknown = est.unknown(partial(_metrics, est, keep, True))
+    stable, cycles = each.pop("is_stationary"), ~np.isnan(each["cycle_period"])
+    each |= {name: each[name][cycles] for name in _CYCLE}
+    summaries = {
+        name: blanked(draws.summarise(estimates[name], values, level, interval), unknown.get(name))
+        for name, values in each.items()
+    }
+    for limit in ("lower", "upper"):
+        summaries["correlation"][limit] = np.clip(summaries["correlation"][limit], -1, 1)
+    kept, share = [model.states[i] for i in keep], stable.mean() if len(stable) else np.nan
+    found = _by_statistic(est, summaries, level, interval).assign_coords(state=kept, state_2=kept)
+    found = found.assign_coords(covariate=list(model.covariates)) if model.covariates else found
+    found["share_cycling"] = cycles.mean() if len(cycles) else np.nan
+    if not draws.are_theta:
+        _warn_if_unstable(estimates)
+        return found.assign(share_stable=share)
+    if share < 1:
+        warn(partly_stable(share))
+    assumed = model.stationary and len(keep) == len(model.states)
+    return found.assign(p_stable=np.nan if assumed else share)
+
+
+def partly_stable(share: float) -> str:
+    return (
+        f"B is stable in {share:.1%} of the draws. Ω, reactivity and the return time do not "
+        "exist in the others, so their summaries hold only given that B is stable."
+    )
+
+
+def stability_table(found: xr.Dataset) -> pd.DataFrame:
+    """The seven metrics of `stability`, a row for each."""
+    rows = found[list(METRICS)]
+    rows = rows if "statistic" in rows.dims else rows.expand_dims(statistic=["estimate"])
+    table = pd.DataFrame(rows.to_pandas()).T.filter(["estimate", "median", "lower", "upper"])
+    table = table.rename_axis(index="metric", columns=None).assign(meaning=list(METRICS.values()))
+    table.attrs |= {key: value for key, value in found.attrs.items() if key != "notes"}
+    return table
+
+
+def difference(
+    est: Estimates, other: Estimates, states: Any, other_states: Any, level: float, interval: str
+) -> xr.Dataset:
+    """See `Fit.difference`. Both have draws of one kind, or neither has any."""
+    ours, theirs = est.y.step, other.y.step
+    keep = arguments.pick(states, est.model.states, "states")
+    other_keep = arguments.pick(
+        states if other_states is None else other_states, other.model.states, "states"
+    )
+    if ours != theirs and "1 step" not in (ours, theirs):
+        raise ModelError(
+            f"The metrics are per step, and the steps differ: {ours} and {theirs}. Put both "
+            "sets of data on one time grid."
+        )
+    if len(keep) != len(other_keep):
+        warn(
+            f"The communities have {len(keep)} and {len(other_keep)} states. det(B)² shrinks "
+            "with their number, so compare interaction_variance_scaled instead."
+        )
+    sides = (est, keep), (other, other_keep)
+    first, second = (_at_estimate(*side) for side in sides)
+    if est.draws is None or not est.draws.are_theta:
+        _warn_if_unstable(first)
+        _warn_if_unstable(second)
+    if est.draws is None or other.draws is None:
+        gaps = {k: ((), first[k] - second[k], {"long_name": about}) for k, about in METRICS.items()}
+        return xr.Dataset(gaps, attrs={"step": ours})
+    a, b = (_each(*side, not est.draws.are_theta) for side in sides)
+    for stable in (a["is_stationary"], b["is_stationary"]):
+        if est.draws.are_theta and not stable.all():
+            warn(partly_stable(stable.mean()))
+    unknown = [side[0].unknown(partial(_metrics, *side, True)) for side in sides]
+    (i, j), found = _pairs(est.draws, other.draws), {}
+    for name in METRICS:
+        with np.errstate(invalid="ignore"):
+            each = a[name][i] - b[name][j]
+        summary = est.draws.summarise(first[name] - second[name], each, level, interval)
+        found[name] = blanked(summary, any(one.get(name) for one in unknown))
+    return _by_statistic(est, found, level, interval)
+
+
+def curve(est: Estimates, shape: shocks.Curve, level: float, interval: str) -> Any:
+    """A curve at the estimate, as a DataArray; or with the draws' band, as a Dataset."""
+
+    def evaluate(thetas: np.ndarray) -> np.ndarray:
+        return shape.evaluate(*est.dynamics(thetas)[:2])
+
+    draws = est.draws
+    if shape.needs_stability and draws is not None and draws.are_theta:
+        if not (stable := stable_draws(est)).all():
+            warn(partly_stable(stable.mean()))
+    elif shape.needs_stability and (rate := return_rate(est)) >= moments.UNIT_ROOT:
+        warn(instability(rate))
+    if draws is None:
+        return shape.label(evaluate(est.theta)).assign_attrs(step=est.y.step)
+    arguments.require_room(4 * len(draws.values) * shape.size, f"steps or {draws.noun}")
+    found = est.summarise(evaluate, level, interval)
+    attrs = {"long_name": shape.about, **draws.attrs(level, interval), "step": est.y.step}
+    return xr.Dataset({name: shape.label(values) for name, values in found.items()}, attrs=attrs)
+
+
+def interactions(est: Estimates, level: float) -> xr.Dataset:
+    """`estimate`, `lower`, `upper` and `free` over (lag, state, source)."""
+    level, B, names = arguments.probability(level), est.dynamics().B, list(est.model.states)
+    free = by_lag(est.model.matrices["B"].free[0], len(names))
+    if est.draws is None:
+        reach = np.where(free, est.margins(level), 0.0) if free.any() else 0.0
+        found = {"estimate": B, "lower": B - reach, "upper": B + reach}
+    else:
+        found = est.summarise(lambda thetas: est.dynamics(thetas).B, level, "widened")
+    parts = {key: found[key] for key in ("estimate", "lower", "upper")} | {"free": free}
+    coords = {"lag": np.arange(1, len(B) + 1), "state": names, "source": names}
+    return xr.Dataset({k: (tuple(coords), v) for k, v in parts.items()}, coords, {"level": level})
+
+
+def _metrics(est: Estimates, keep: np.ndarray, ranked: bool, thetas: np.ndarray) -> Arrays:
+    """What has an interval. If `ranked`, in a form that can be put in order.
+
+    An unstable B has no Ω, but it is less stable than any stable one. So it takes the limits that
+    are approached at the edge: an infinite return time and variance, and a reactivity of 0.
+    """
+    d = est.dynamics(thetas)
+    arrays = stability_arrays(d.B, d.Q, keep)
+    found = {k: arrays[k] for k in (*METRICS, "omega", "correlation", *_CYCLE, "is_stationary")}
+    stable = found["is_stationary"]
+    if ranked:
+        found["return_time"] = np.where(stable, found["return_time"], np.inf)
+        found["reactivity"] = np.where(stable, found["reactivity"], 0.0)
+        found["omega"][~stable] = np.where(np.eye(len(keep)), np.inf, np.nan)
+    return found | equilibria(d, keep, stable)
+
+
+def _at_estimate(est: Estimates, keep: np.ndarray) -> Arrays:
+    return {name: one[0] for name, one in _metrics(est, keep, False, est.theta[None]).items()}
+
+
+def _each(est: Estimates, keep: np.ndarray, ranked: bool) -> Arrays:
+    assert est.draws is not None
+    arguments.require_room(6 * len(est.draws.values) * len(keep) ** 2, "states")
+    return est.each(partial(_metrics, est, keep, ranked))
+
+
+def _pairs(first: Draws, second: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """Which usable draws of one result and of another to set against each other."""
+    ours, theirs = np.flatnonzero(first.ok), np.flatnonzero(second.ok)
+    if np.array_equal(first.values, second.values, equal_nan=True):
+        return np.arange(len(ours)), np.arange(len(ours))
+    if not (len(ours) and len(theirs)):
+        return ours[:0], theirs[:0]
+    offsets = np.arange(min(len(ours), len(theirs), _PAIRINGS))[:, None]
+    turn = np.arange(max(len(ours), len(theirs)))
+    i, j = np.broadcast_arrays(turn % len(ours), (turn + offsets) % len(theirs))
+    # Made with one seed, draws of the same number share their noise, which would cancel.
+    apart = ours[i] != theirs[j]
+    return i[apart], j[apart]
+
+
+def _by_statistic(
+    est: Estimates, found: dict[str, Arrays], level: float, interval: str
+) -> xr.Dataset:
+    assert est.draws is not None
+    variables = {}
+    for name, summary in found.items():
+        dims, about = OTHERS.get(name) or ((), METRICS[name])
+        variables[name] = ("statistic", *dims), np.stack([*summary.values()]), {"long_name": about}
+    attrs = est.draws.attrs(level, interval) | {"step": est.y.step}
+    return xr.Dataset(variables, {"statistic": list(summary)}, attrs)
+
+
+def _warn_if_unstable(estimates: Arrays) -> None:
+    if (rate := float(estimates["return_rate_mean"])) >= moments.UNIT_ROOT:
+        warn(instability(rate))

@@ -1,0 +1,271 @@
+"""What every estimator ends in: a model, its data, and a set of parameter vectors.
+
+There is one vector for a fit, and many more for a bootstrap or a posterior. Each analysis is
+written once, as a function of θ, and the rule of the `Draws` turns its many answers into one.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.analysis.mixture import Mixture, Moments
+from marss.analysis.score import Score
+from marss.data.table import Tables
+from marss.errors import ModelError
+from marss.model.compiled import Compiled
+from marss.model.values import by_lag, label_matrices
+
+if TYPE_CHECKING:  # these load Numba, which least squares does without
+    from marss.estimation.engine import Smoothed
+    from marss.estimation.problem import Problem
+
+Arrays = dict[str, np.ndarray]
+Analysis = Callable[[np.ndarray], Arrays]  # rows of θ to arrays with a row for each
+
+_BATCH_CELLS = 6000  # of B, analysed at a time
+
+
+class Dynamics(NamedTuple):
+    """x_t = B_1 x_{t-1} + ... + B_p x_{t-p} + U + C (c_t - mean c) + w_t, at one θ or at many."""
+
+    B: np.ndarray  # (..., p, m, m)
+    Q: np.ndarray  # (..., m, m)
+    U: np.ndarray  # (..., m); it and C are NaN if they change with time
+    C: np.ndarray  # (..., m, k)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """More parameter vectors. A subclass holds the rule that makes intervals of them."""
+
+    values: np.ndarray  # (n, k), with a row of NaN where a refit failed
+    method: str
+    unknown: np.ndarray | None = None  # (k,) bool: not identified, so that they tell nothing
+
+    kind: ClassVar[str]  # of the intervals
+    noun: ClassVar[str]
+    # Whether the draws stand for θ itself, as a posterior's do, or for the error of its estimate.
+    are_theta: ClassVar[bool]
+
+    @cached_property
+    def ok(self) -> np.ndarray:
+        return ~np.isnan(self.values).any(axis=1)
+
+    @property
+    def thetas(self) -> np.ndarray:
+        return self.values if self.ok.all() else self.values[self.ok]
+
+    def summarise(self, estimate: Any, each: np.ndarray, level: float, interval: str) -> Arrays:
+        """`estimate`, `se`, `lower`, `upper` and more, from a quantity's value in each draw."""
+        raise NotImplementedError
+
+    def pool(self, own: Moments, each: Iterable[Moments]) -> Mixture:
+        """One prediction, from that at the estimate and that at each draw."""
+        raise NotImplementedError
+
+    def attrs(self, level: float, interval: str) -> dict[str, Any]:
+        """How the intervals were made."""
+        return {"level": level}
+
+
+class Estimates:
+    """A model, its data, the estimate θ, and any draws. Each estimator has its subclass."""
+
+    draws: Draws | None = None
+    warnings: tuple[str, ...]
+    converged = identified = True
+    usual_fitted = "smoothed"  # the kind of fitted values that says most
+    errors: np.ndarray | None = None  # (T, n) one-step errors, if they are not the filter's
+
+    def __init__(self, model: Compiled, tables: Tables, theta: np.ndarray) -> None:
+        self.model, self.tables, self.theta = model, tables, theta
+        self.y, self.c, self.d = tables
+
+    def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
+        """Estimate again, silently, from other observations of the same shape."""
+        raise NotImplementedError
+
+    def with_draws(self, draws: Draws | None) -> Self:
+        other = copy.copy(self)
+        other.draws = draws
+        return other
+
+    def on(self, problem: Problem) -> Self:
+        """The same parameters, put to other observations."""
+        other = copy.copy(self)
+        other.problem = problem
+        vars(other).pop("smoothed", None)
+        return other
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.problem_from(0)
+
+    def problem_from(self, first: int) -> Problem:
+        """The model with the data from this row on."""
+        from marss.estimation.problem import Problem
+        from marss.model.size import check_size
+
+        y, c, d = (table.values[first:] if table else None for table in self.tables)
+        assert y is not None
+        check_size(len(y), y.shape[1], len(self.model.labels("B")))
+        return Problem.of(self.model, y, c, d)
+
+    @property
+    def recent(self) -> Self:
+        """Itself, without any data that a forecast does not need."""
+        return self
+
+    @property
+    def typical(self) -> np.ndarray:
+        """A θ at which the filter can run."""
+        return self.theta
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        from marss.estimation.engine import smooth_states
+
+        return smooth_states(self.problem, self.typical)
+
+    @cached_property
+    def values(self) -> Arrays:
+        """All ten matrices, unlabelled and in companion form."""
+        from marss.estimation.engine import Engine
+
+        return Engine(self.problem).values(self.theta)
+
+    @cached_property
+    def params(self) -> xr.Dataset:
+        return label_matrices(self.model, self.values, self.y.time)
+
+    @property
+    def parameters(self) -> pd.Index:
+        return pd.Index(self.model.names, name="parameter")
+
+    @property
+    def changing(self) -> str:
+        """Why there is no one set of dynamics; empty if there is."""
+        for letter in "BQ":
+            if self.model.matrices[letter].varies:
+                return (
+                    f"{letter} changes with time, so there is no one set of dynamics. Pass the B "
+                    "and Q of one step, from fit.params.sel(time=...), to marss.stability."
+                )
+        return ""
+
+    def dynamics(self, theta: np.ndarray | None = None) -> Dynamics:
+        """The dynamics at the estimate, at another θ, or at each of many."""
+        if self.changing:
+            raise ModelError(self.changing)
+        model, m = self.model, len(self.model.states)
+        theta = self.theta if theta is None else theta
+        U, C = (
+            np.full((*theta.shape[:-1], *shape), np.nan)
+            if model.matrices[letter].varies
+            else model.value(letter, theta)
+            for letter, shape in (("U", (m,)), ("C", (m, len(model.covariates))))
+        )
+        U, C = U[..., :m], C[..., :m, :]
+        U = U + C @ self.c.values.mean(axis=0) if self.c else U
+        B, Q = (model.value(letter, theta) for letter in "BQ")
+        return Dynamics(by_lag(B, m), Q[..., :m, :m], U, C)
+
+    def each(self, analysis: Analysis) -> Arrays:
+        """An analysis of every draw, made a batch at a time."""
+        assert self.draws is not None
+        thetas = self.draws.thetas
+        if not len(thetas):
+            return {name: found[:0] for name, found in analysis(self.theta[None]).items()}
+        size = max(1, _BATCH_CELLS // len(self.model.labels("B")) ** 2)
+        parts = [analysis(thetas[i : i + size]) for i in range(0, len(thetas), size)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def unknown(self, analysis: Analysis) -> dict[str, Any]:
+        """Which results of an analysis move when the parameters that are not identified do."""
+        if self.draws is None or self.draws.unknown is None or not self.draws.unknown.any():
+            return {}
+        nudge = 1e-3 * np.sin(1.0 + np.arange(len(self.theta))) * self.draws.unknown
+        results = analysis(np.array([self.theta, self.theta * (1 + nudge)]))
+        return {k: ~np.isclose(v[0], v[1], 1e-10, 0, equal_nan=True) for k, v in results.items()}
+
+    def summarise(
+        self, function: Callable[[np.ndarray], np.ndarray], level: float, interval: str
+    ) -> Arrays:
+        """The estimate and interval of one quantity, which `function` gives for rows of θ."""
+
+        def analysis(thetas: np.ndarray) -> Arrays:
+            return {"": function(thetas)}
+
+        assert self.draws is not None
+        estimate, each = function(self.theta[None])[0], self.each(analysis)[""]
+        found = self.draws.summarise(estimate, each, level, interval)
+        return blanked(found, self.unknown(analysis).get(""))
+
+    def summarise_parameters(self, level: float, interval: str) -> pd.DataFrame:
+        assert self.draws is not None
+        found = self.draws.summarise(self.theta, self.draws.thetas, level, interval)
+        return pd.DataFrame(blanked(found, self.draws.unknown), self.parameters)
+
+    def margins(self, level: float) -> np.ndarray:
+        """Half the width of the interval of each cell of B (p, m, m); NaN where there is none."""
+        return np.full(self.dynamics().B.shape, np.nan)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The smoothed states are large and quickly made again, so they are not sent to workers."""
+        return {key: value for key, value in vars(self).items() if key != "smoothed"}
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+
+class Fitted(Estimates):
+    """Estimates that maximise a likelihood, and so have a score, errors and a bootstrap."""
+
+    score: Score
+    degenerate = False  # whether the likelihood has no maximum
+    usual_bootstrap: str
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether standard errors can be had without a long wait."""
+        return True
+
+    @property
+    def refit_work(self) -> float:
+        """Roughly the multiply-adds in one bootstrap replicate."""
+        raise NotImplementedError
+
+    def covariance(self, used: np.ndarray) -> np.ndarray:
+        """Cov(θ̂[used]); NaN in the row and column of a parameter that has none."""
+        raise NotImplementedError
+
+    def replicate(self, n: Any, seed: Any, executor: Any, method: Any) -> Draws:
+        """Make n new data sets from the estimates, and fit each of them."""
+        raise NotImplementedError
+
+    def design(self, letter: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters in these flat cells of B (p, m, m) or Q, and d cell / d parameter."""
+        M, m = self.model.matrices[letter], len(self.model.states)
+        lag, source = np.divmod(M.col, m)
+        asked, entry = np.nonzero(cells[:, None] == (lag * m + M.row) * m + source)
+        used, column = np.unique(M.param[entry], return_inverse=True)
+        design = np.zeros((len(cells), len(used)))
+        design[asked, column] = M.coefficient[entry]
+        return used + self.model.slices[letter].start, design
+
+
+def blanked(found: Arrays, unknown: Any) -> Arrays:
+    """Keep only the estimate of what is not identified."""
+    if unknown is None:
+        return found
+    return {k: v if k == "estimate" else np.where(unknown, np.nan, v) for k, v in found.items()}

@@ -1,0 +1,108 @@
+"""The estimates of a state-space model at the maximum of its likelihood."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from marss.analysis.estimates import Draws, Fitted
+from marss.analysis.estimators.cautions import cautions
+from marss.analysis.score import Score
+from marss.analysis.uncertainty import information
+from marss.data.table import Tables
+from marss.errors import warn
+from marss.estimation.likelihood.maximise import Solution, maximise
+from marss.estimation.problem import Problem
+from marss.model.spec import Model
+
+_ERRORS_BUDGET = 1.5e11  # multiply-adds, of which a core does a few times 10⁹ a second
+_MOST_PARAMETERS = 3000  # for standard errors, whose matrix has the square of this
+
+
+class MaximumLikelihood(Fitted):
+    """`spec` is the model as the user stated it."""
+
+    usual_bootstrap = "parametric"
+
+    def __init__(self, spec: Model, tables: Tables, problem: Problem, solution: Solution) -> None:
+        super().__init__(problem.model, tables, solution.theta)
+        self.spec, self.problem, self.solution = spec, problem, solution
+        self.converged, self.degenerate = solution.converged, solution.degenerate
+        self.identified = solution.unidentified is None or not solution.unidentified.any()
+        n_obs = int(np.count_nonzero(~np.isnan(problem.y)))
+        self.score = Score(solution.loglik, self.model.n_params, n_obs)
+        self._covariances: dict[str, information.Covariance] = {}
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        return cautions(self.problem, self.solution)
+
+    @property
+    def history(self) -> xr.DataArray:
+        values, em = self.solution.history, self.solution.em_iterations
+        stage = ["start", *["em"] * em, *["bfgs"] * (len(values) - 1 - em)]
+        coords = {"iteration": np.arange(len(values)), "stage": ("iteration", stage)}
+        return xr.DataArray(values.copy(), coords, "iteration", "loglik")
+
+    def refit(self, y: np.ndarray, rng: np.random.Generator) -> MaximumLikelihood:
+        problem = self.problem.with_y(y)
+        return MaximumLikelihood(self.spec, self.tables, problem, maximise(problem))
+
+    def replicate(self, n: Any, seed: Any, executor: Any, method: Any) -> Draws:
+        from marss.analysis.uncertainty.resampling import replicate
+
+        return replicate(self.problem, self.solution, n, seed, executor, method)
+
+    @property
+    def pass_work(self) -> float:
+        """Roughly the multiply-adds in one likelihood and its gradient."""
+        layout, n_obs = self.problem.layout, self.score.n_obs
+        w, widest = layout.w, layout.n * layout.correlated
+        return (6 * w * len(self.y.time) + 3 * n_obs) * w**2 + n_obs * (widest**2 + 100)
+
+    @property
+    def has_errors(self) -> bool:
+        size = self.model.n_params
+        quick = size <= _MOST_PARAMETERS and 2 * size * self.pass_work <= _ERRORS_BUDGET
+        return quick or "observed" in self._covariances
+
+    @property
+    def refit_work(self) -> float:
+        # A fit that took many iterations has replicates that do too; on a ridge, they wander.
+        settled = self.converged and self.identified
+        return self.pass_work * (np.clip(len(self.solution.history), 40, 200) if settled else 1000)
+
+    def inverse_information(self, kind: str = "observed") -> information.Covariance:
+        if kind not in self._covariances:
+            self._covariances[kind] = information.covariance(self.problem, self.solution, kind)
+        return self._covariances[kind]
+
+    def covariance(self, used: np.ndarray) -> np.ndarray:
+        return self.inverse_information().matrix[np.ix_(used, used)]
+
+    def coef(self, kind: str = "observed", level: float = 0.95) -> pd.DataFrame:
+        """`Fit.coef`, silently."""
+        estimate, (matrix, notes) = self.theta.copy(), self.inverse_information(kind)
+        se, floor = np.sqrt(matrix.diagonal()), information.variance_floors(self.model)
+        lower, upper = information.wald_limits(estimate, se, floor, level)
+        notes = np.where((notes == "") & (se > estimate - floor), information.NEAR_ZERO, notes)
+        table = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "note": notes}
+        return pd.DataFrame(table, self.parameters)
+
+    def margins(self, level: float) -> np.ndarray:
+        se = super().margins(level)
+        if not self.has_errors:
+            warn(
+                "Standard errors take a while in a model this large. For them, call fit.coef() "
+                "first."
+            )
+            return se
+        for cell in range(se.size):  # one at a time, so that a NaN does not spread
+            used, design = self.design("B", np.array([cell]))
+            se.flat[cell] = np.sqrt(design @ self.covariance(used) @ design.T)[0, 0]
+        return se * ndtri((1 + level) / 2)

@@ -1,0 +1,63 @@
+"""Carry the uncertainty of the estimates into predictions.
+
+Each draw's θ is put to the real data, so its prediction starts from the real last state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from marss.analysis.estimates import Estimates
+from marss.analysis.mixture import Mixture, Moments
+from marss.errors import ModelError, warn
+from marss.estimation.engine import Smoothed, smooth_states
+from marss.parallel import repeat
+
+_MOST_CELLS = 10**7  # held at once over all the draws, unless that leaves fewer than
+_FEWEST = 200
+_WORTH_THREADS = 3e6  # multiply-adds in a pass; below this they only queue for the interpreter
+
+
+def spaced(est: Estimates, cells: int) -> np.ndarray:
+    """The draws of θ; evenly spaced among them, if results of this size would take much memory."""
+    assert est.draws is not None
+    thetas = est.draws.thetas
+    return thetas[:: max(1, len(thetas) // max(_FEWEST, _MOST_CELLS // max(cells, 1)))]
+
+
+def pooled(est: Estimates, predict: Callable[[np.ndarray, Smoothed], Moments]) -> Mixture:
+    """What `predict` makes of θ and the states there, over the whole set."""
+    own = predict(est.typical, est.smoothed)
+    if est.draws is None:
+        return Mixture.normal(*own)
+    problem, thetas = est.problem, spaced(est, own[0].size)
+    threads = None if problem.work > _WORTH_THREADS else 1
+    each = at_each(lambda _, theta: predict(theta, smooth_states(problem, theta)), thetas, threads)
+    return est.draws.pool(own, each)
+
+
+def at_each(
+    function: Callable[[int, np.ndarray], Any], thetas: np.ndarray, executor: Any = None
+) -> Iterator[Any]:
+    """``function(i, θ_i)``, leaving out, with a warning, the draws at which it fails."""
+
+    def guarded(item: tuple[int, np.ndarray]) -> Any:
+        try:
+            return function(*item)
+        except ModelError:
+            return None
+
+    lost = 0
+    for result in repeat(guarded, list(enumerate(thetas)), executor=executor, label="draws"):
+        if result is None:
+            lost += 1
+        else:
+            yield result
+    reason = "the data are impossible under their parameters, or their forecasts overflow"
+    if lost == len(thetas):
+        raise ModelError(f"No replicate or draw is usable: they failed, or {reason}.")
+    if lost:
+        warn(f"{lost} of {len(thetas)} replicates or draws were left out: {reason}.")

@@ -1,0 +1,91 @@
+"""`stability`: the metrics of given matrices, or of any result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from marss import arguments
+from marss.analysis.dynamics.stability import stability_dataset
+from marss.analysis.estimates import Dynamics
+from marss.errors import ModelError
+from marss.results.base import Result
+
+
+def stability(
+    B: Any, Q: Any = None, *, U: Any = None, C: Any = None, states: Any = None
+) -> xr.Dataset:
+    """The stability of x_t = B x_{t-1} + U + C c_t + w_t, with w_t ~ N(0, Q).
+
+    The stationary covariance solves Ω = B Ω B' + Q, by a balanced Schur method. The metrics are
+    those of Ives et al. (2003); for each, smaller means more stable.
+
+    Parameters
+    ----------
+    B : array-like, DataFrame or DataArray
+        (m, m), where B[i, j] is the effect of state j on state i; or (p, m, m) for p lags.
+        A fit or any other result gives its own `stability`; `fit.params` gives B, Q, U and C.
+    Q : array-like, DataFrame or DataArray
+        (m, m) process covariance. Labelled matrices are aligned by name.
+    U : array-like, optional
+        (m,) intercepts. The default is zero.
+    C : array-like, optional
+        (m, k) effects of covariates.
+    states : names or positions, optional
+        A sub-community. The other states are held at their means.
+
+    Returns
+    -------
+    xarray.Dataset
+        `omega`, `correlation`, `stationary_mean` (with covariates at zero), `is_stationary`,
+        `eigenvalues` with their `damping` and `period`, `cycle_period`, `cycle_damping`,
+        `return_rate_mean`, `return_rate_variance`, `return_time`, `interaction_variance`,
+        `interaction_variance_scaled`, `reactivity`, `reactivity_worst_case`, the `sensitivity` of
+        each of these seven to each cell of B, and, given C, `long_run_response`, (I - B)^-1 C.
+        Where B is not stable, what needs a stationary distribution is NaN, with a warning.
+    """
+    if isinstance(B, Result | Mapping) and not (Q is U is C is None):
+        raise ModelError(f"A {type(B).__name__} has its own Q, U and C. Give it alone.")
+    if isinstance(B, Result):
+        return B.stability(states)
+    if isinstance(B, Mapping):
+        B, Q, U, C = map(B.get, "BQUC")
+    if B is None or Q is None:
+        raise ModelError("stability needs both B and Q, or a fit: marss.stability(fit).")
+    B, b_labels = arguments.labelled(B, "B")
+    if B.size == 1:
+        B, b_labels = B.reshape(1, 1), [None, None, *b_labels][-2:]
+    if B.ndim not in (2, 3) or B.shape[-1] != B.shape[-2] or B.size == 0:
+        raise ModelError(f"B must be square, (m, m), or (lags, m, m); its shape is {B.shape}.")
+    m = B.shape[-1]
+    Q, q_labels = _with_shape(Q, "Q", (m, m))
+    U, u_labels = _with_shape(np.zeros(m) if U is None else U, "U", (m, 1))
+    C, c_labels = _with_shape(np.zeros((m, 0)) if C is None else C, "C", (m, None))
+    given = [*b_labels[-2:], *q_labels, u_labels[0], c_labels[0]]
+    names = next((labels for labels in given if labels), [f"X{i + 1}" for i in range(m)])
+    if len(set(names)) < m:
+        raise ModelError(f"The states need distinct names; they are {names}.")
+    for axis in (-2, -1):
+        B = arguments.align(B, axis, b_labels[axis], names, "B")
+        Q = arguments.align(Q, axis, q_labels[axis], names, "Q")
+    arguments.require_covariance(Q, names)
+    U = arguments.align(U, 0, u_labels[0], names, "U")[:, 0]
+    C = arguments.align(C, 0, c_labels[0], names, "C")
+    found = Dynamics(B.reshape(-1, m, m), (Q + Q.T) / 2, U, C)
+    return stability_dataset(found, names, c_labels[1] or (), states)
+
+
+def _with_shape(
+    value: Any, what: str, shape: tuple[int, int | None]
+) -> tuple[np.ndarray, list[list[str] | None]]:
+    array, labels = arguments.labelled(value, what)
+    given = array.shape
+    if array.ndim < 2:
+        array, labels = array.reshape(-1, 1), [*labels, None, None][:2]
+    if array.ndim != 2 or len(array) != shape[0] or shape[1] not in (None, array.shape[1]):
+        wanted = f"({shape[0]}, {shape[1] or 'covariates'})"
+        raise ModelError(f"{what} must have shape {wanted} to match B; its shape is {given}.")
+    return array, labels

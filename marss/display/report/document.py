@@ -1,0 +1,36 @@
+"""The chapters of the report, in their order."""
+
+from __future__ import annotations
+
+from marss.display.report import community, estimates, model, page
+from marss.display.report.contents import Contents
+
+_MOST_UNFOLDED = 40  # rows
+
+
+def render(contents: Contents) -> bytes:
+    """The whole page."""
+    found, figures, residuals = contents.community, contents.figures, contents.residuals
+    cautions = dict.fromkeys(
+        [*contents.warnings, *estimates.cautions(residuals), *contents.later_warnings]
+    )
+    none = page.paragraph("None: neither the fit nor its residuals gave cause for one.")
+    if isinstance(found, str):
+        dynamics = [community.why_not(found, contents.model), "", ""]
+    else:
+        parts = (community.interactions, community.omega, community.stability)
+        dynamics = [part(found, figures) for part in parts]
+    tables = (page.section(t, fold=len(t.table) > _MOST_UNFOLDED) for t in contents.parameters)
+    search = (page.section(one) for one in contents.search if one.title != "Warnings")
+    chapters = [
+        ("Warnings", page.bullets(cautions, "warnings") if cautions else none),
+        ("Model", model.model(contents.model, contents.regression_lags)),
+        ("Data", model.data(*contents.tables, figures)),
+        ("Search for links", "".join(search)),
+        *zip(("Interactions", "Stationary covariance", "Stability"), dynamics, strict=True),
+        ("Through time", estimates.states(contents)),
+        ("Parameters", "".join(tables)),
+        ("Diagnostics", estimates.diagnostics(residuals, figures, contents.solution)),
+        ("Versions and seed", model.software(contents.seed, contents.draws)),
+    ]
+    return page.document(contents.title, contents.opening, chapters)

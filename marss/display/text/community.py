@@ -1,0 +1,99 @@
+"""Stability in words and tables, and the draws that its intervals come from."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.analysis.dynamics.community import partly_stable
+from marss.analysis.uncertainty.intervals import Replicates
+from marss.display.text.fits import grid
+from marss.display.text.sections import Section, shortened, tabled
+
+_FAINTEST_CYCLE = 0.01  # the share left after one turn
+METRIC_NAMES = {
+    "return_rate_mean": ("return rate", "share of a disturbance left after one step"),
+    "return_rate_variance": ("return rate of the variance", "the same, for the variance"),
+    "return_time": ("return time", "steps for a disturbance to fall to 37%"),
+    "interaction_variance": ("det(B)²", "share of Ω's volume due to interactions"),
+    "interaction_variance_scaled": ("det(B)², scaled", "the same, per species"),
+    "reactivity": ("reactivity", "average pull back towards the mean in one step"),
+    "reactivity_worst_case": ("worst-case reactivity", "above 0, some disturbances grow at first"),
+}
+
+
+def bootstrap_overview(draws: Replicates, share_stable: float, stationary: bool) -> Section:
+    lines = [f"{len(draws.ok)} replicates ({draws.method}); {(~draws.ok).sum()} failed."]
+    if draws.n_boundary:
+        lines[0] += f" In {draws.n_boundary}, a variance went to zero."
+    if np.isfinite(share_stable):
+        forced = ", as a stationary start requires" * stationary
+        lines.append(f"{share_stable:.1%} of those fitted are stable{forced}.")
+    if not np.isnan(draws.aicb):
+        lines.append(f"AICb {draws.aicb:.2f}. {draws.aicb_note}".strip())
+    lines.append("The bias is the replicates' mean less the estimate; the intervals allow for it.")
+    return Section("Bootstrap", tuple(lines))
+
+
+def posterior_overview(n: int, k: float, effective: float, anneal: int) -> Section:
+    method = f"annealed over {anneal} steps" if anneal else "importance-weighted"
+    line = (
+        f"{n} draws from a variational approximation, {method}: Pareto k {k:.2f}, "
+        f"{effective:.0f} effective. Intervals hold 95%."
+    )
+    return Section("Posterior", (line,))
+
+
+def stability(metrics: xr.Dataset) -> list[Section]:
+    """Ω and the metrics, from the `stability()` of a fit, a bootstrap or a posterior."""
+    names, meanings = zip(*METRIC_NAMES.values(), strict=True)
+    values, omega = [metrics[key].values for key in METRIC_NAMES], metrics["omega"]
+    smaller = f"Smaller means more stable.{step_note(metrics.attrs['step'])}"
+    if "statistic" not in metrics.dims:
+        table = pd.DataFrame({"estimate": np.array(values), "meaning": meanings}, names)
+        # No delta-method intervals: they cover too seldom (benchmarks/interval_coverage.py).
+        line = f"{smaller} For intervals: fit.bootstrap()."
+        about = "How much the states vary, and vary together, in the long run."
+        matrix = [grid("Stationary covariance (Ω)", about, omega)] * bool(metrics["is_stationary"])
+        return [*matrix, tabled("Stability", table, line, *cycle_note(metrics))]
+    table = pd.DataFrame(values, names, metrics["statistic"].values)
+    if "p_stable" in metrics:
+        return [tabled("Stability", table, stable_note(float(metrics["p_stable"])))]
+    found = [tabled("Stability, with 95% bootstrap intervals", table, smaller)]
+    if np.isfinite(metrics["return_time"][0]):
+        states = omega["state"].values.tolist()
+        pairs = sorted(
+            combinations_with_replacement(range(len(states)), 2), key=lambda p: p[0] != p[1]
+        )
+        rows = [states[i] if i == j else f"{states[i]} with {states[j]}" for i, j in pairs]
+        cells = pd.DataFrame([omega.values[:, i, j] for i, j in pairs], rows, table.columns)
+        title = "Stationary covariance (Ω), with 95% bootstrap intervals"
+        found.insert(0, shortened(tabled(title, cells), "boot.stability()"))
+    return found
+
+
+def stable_note(p_stable: float) -> str:
+    if np.isnan(p_stable):
+        return "The start is stationary, which assumes that B is stable."
+    return partly_stable(p_stable) if p_stable < 1 else "B is stable in every draw."
+
+
+def step_note(step: str) -> str:
+    """A sentence to append on the length of a step, if that is known."""
+    return f" A step is {step}." * (step != "1 step")
+
+
+def cycle_note(metrics: xr.Dataset) -> list[str]:
+    """A sentence on the most persistent cycle, unless it is too faint to be seen."""
+    period, damping = float(metrics["cycle_period"]), float(metrics["cycle_damping"])
+    if damping >= 1:
+        return [f"The most persistent cycle takes {period:.1f} steps, and does not fade."]
+    if not (left := damping**period) > _FAINTEST_CYCLE:
+        return []
+    return [
+        f"The most persistent cycle takes {period:.1f} steps, and keeps {left:.1%} of its size "
+        "from one turn to the next."
+    ]

@@ -1,0 +1,183 @@
+"""Read what `save` wrote, in any version of the format. docs/saving.md describes them."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample, Sampling
+from marss.analysis.estimators.factors import Factors
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+from marss.analysis.estimators.regression import LeastSquares
+from marss.analysis.estimators.webs import Webs
+from marss.analysis.selection.links import Rules, Web
+from marss.analysis.selection.subsets import Ranking
+from marss.analysis.uncertainty.intervals import Replicates
+from marss.data.files.archive import damaged, read_archive, time_from
+from marss.data.table import Table, Tables
+from marss.errors import DataError, ModelError, warn
+from marss.estimation import least_squares
+from marss.estimation.bayes.distributions import LKJ, HalfNormal, InverseGamma, LogNormal
+from marss.estimation.bayes.priors import Priors
+from marss.estimation.engine import Engine
+from marss.estimation.likelihood.maximise import Solution
+from marss.estimation.setup import problem_for
+from marss.model.spec import Model
+from marss.results.base import Result
+from marss.results.bootstrap import Bootstrap
+from marss.results.factors import FactorBootstrap, FactorFit
+from marss.results.fit import Fit
+from marss.results.posterior import PenalisedFit, Posterior
+from marss.results.saving import SOLUTION, TABLES
+from marss.results.selection import Selection
+from marss.results.var import VarFit
+
+Record = dict[str, Any]
+
+_PRIORS: Record = {kind.__name__: kind for kind in (LKJ, HalfNormal, InverseGamma, LogNormal)}
+_RESULTS = {
+    "state space": Fit,
+    "factors": FactorFit,
+    "least squares": VarFit,
+    "bayes": PenalisedFit,
+}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result written by its `save`. It does all that the original did, with equal numbers.
+
+    Nothing is refitted, and nothing in the file is run. A damaged file, or one from a newer
+    version of the format, raises `DataError`.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit, FactorFit, VarFit, Bootstrap, Posterior, PenalisedFit or Selection
+        The kind that was saved.
+    """
+    dataset, record = read_archive(path)
+    try:
+        result, loglik = _result(dataset, record)
+        same = math.isclose(loglik, record["loglik"], rel_tol=1e-6, abs_tol=1e-4)
+    except (DataError, ModelError) as error:
+        raise damaged(path, f"it holds no valid fit ({error})") from None
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        raise damaged(path, "a part is missing or has the wrong shape") from None
+    if not same and math.isfinite(record["loglik"]) and not record.get("degenerate"):
+        warn(
+            f"The saved log-likelihood is {record['loglik']:.4f}, but the saved estimates now give "
+            f"{loglik:.4f}. Fit the model again before relying on it."
+        )
+    return result
+
+
+def _result(dataset: xr.Dataset, record: Record) -> tuple[Result, float]:
+    """The result, and its log-likelihood as computed now."""
+    time = time_from(record["time"])
+    y, c, d = (_table(dataset, record["tables"], key, time) for key in TABLES)
+    assert y is not None
+    est: Any
+    if record["kind"] == "least squares":
+        if not 0 <= record["lags"] < len(time):
+            raise ValueError("lags")
+        data = least_squares.lay_out(y, c, record["lags"], np.array(record["rows"], int))
+        est = LeastSquares(y, c, data, np.array(record["links"], bool), record["diagonal"])
+        loglik = est.score.loglik
+    else:
+        est = _state_space(dataset, record, (y, c, d))
+        loglik = Engine(est.problem).loglik(est.theta)
+    if "search" in record:
+        return Selection(_webs(record["search"], est), est), loglik
+    if "draws" not in dataset:
+        return _RESULTS[record["kind"]](est), loglik
+    order = _order(record, est.model.names)
+    values = np.ascontiguousarray(_array(dataset, "draws")[:, order])
+    if "posterior" in record:
+        sampling = Sampling(**_restored(record["posterior"], warnings=tuple, trace=np.array))
+        return Posterior(PosteriorSample(est, values, sampling)), loglik
+    saved = _restored(record["bootstrap"], notes=tuple, unknown=lambda flags: _flags(flags, order))
+    kind = FactorBootstrap if isinstance(est, Factors) else Bootstrap
+    return kind(est.with_draws(Replicates(values, **saved))), loglik
+
+
+def _table(dataset: xr.Dataset, tables: Record, key: str, time: pd.Index) -> Table | None:
+    if key not in tables and key != "y":
+        return None
+    names, values = tuple(map(str, tables[key]["names"])), _array(dataset, key)
+    if values.shape != (len(time), len(names)):
+        raise ValueError(key)
+    return Table(values, time, names, dict(tables[key]["attrs"]))
+
+
+def _array(dataset: xr.Dataset, name: str) -> np.ndarray:
+    """netCDF 3 cannot hold an empty array, so one that is absent was empty."""
+    return np.array(dataset.get(name, []), dtype=np.float64, order="C")
+
+
+def _restored(record: Record, **kinds: Any) -> Record:
+    """The record, with these of its lists made into what they were."""
+    return record | {key: kind(record[key]) for key, kind in kinds.items()}
+
+
+def _flags(saved: Any, order: np.ndarray) -> Any:
+    return None if saved is None else np.array(saved, bool)[order]
+
+
+def _order(record: Record, names: tuple[str, ...]) -> np.ndarray:
+    """Where each parameter was saved: by name, so that a file outlives a change in their order."""
+    saved = record["parameters"]
+    if sorted(saved) != sorted(names):
+        raise ModelError("its estimates are not those of its model")
+    place = {name: at for at, name in enumerate(saved)}
+    return np.array(range(len(names)) if saved == list(names) else [place[n] for n in names], int)
+
+
+def _state_space(dataset: xr.Dataset, record: Record, tables: Tables) -> Any:
+    spec = Model(**record["model"])
+    problem = problem_for(spec, *tables)
+    order = _order(record, problem.model.names)
+    theta = _array(dataset, "estimate")[order]
+    if record["kind"] == "bayes":
+        priors = _priors(record["priors"], order)
+        return PosteriorMode(spec, tables, problem, priors, theta, record["converged"])
+    solution = Solution(
+        theta=theta,
+        history=_array(dataset, "history"),
+        maxima=_array(dataset, "maxima"),
+        **{key: _flags(record[key], order) for key in ("boundary", "unidentified")},
+        **{key: record[key] for key in SOLUTION},
+    )
+    if record["kind"] == "factors":
+        return Factors(spec, tables, problem, solution).rotated(record["rotation"])
+    return MaximumLikelihood(spec, tables, problem, solution)
+
+
+def _priors(saved: Record, order: np.ndarray) -> Priors:
+    place = np.argsort(order).tolist()
+    variances, correlations = (
+        {place[i]: _PRIORS[kind](*numbers) for i, kind, *numbers in saved[key]}
+        for key in ("variances", "correlations")
+    )
+    mean, sd = (np.array(saved[key], float)[order] for key in ("mean", "sd"))
+    stated, scale = _flags(saved["stated"], order), np.array(saved["state_scale"], float)
+    return Priors(mean, sd, variances, correlations, stated, scale)
+
+
+def _webs(saved: Record, best: Any) -> Webs:
+    web = Web(best.model.states, best.model.lags, best.model.covariates)
+    rules = Rules(web, **{key: np.array(value) for key, value in saved["rules"].items()})
+    arrays = dict.fromkeys(("webs", "loglik", "score", "weight", "support"), np.array)
+    ranking = Ranking(**_restored(saved["ranking"], notes=tuple, **arrays))
+    if {ranking.webs.shape[1:], ranking.support.shape, rules.optional.shape} != {web.shape}:
+        raise ValueError("search")
+    spec = None if saved["model"] is None else Model(**saved["model"])
+    starts = pd.DataFrame(saved["starts"], range(len(ranking.webs)))
+    return Webs(best.tables, spec, rules, ranking, saved["criterion"], starts)

@@ -1,0 +1,133 @@
+"""The plots that belong to one kind of estimator, and the object that has every plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from marss import arguments
+from marss.analysis.dynamics import community
+from marss.analysis.dynamics.stability import METRICS
+from marss.arguments import pick
+from marss.display.plots import diagnostics, intervals
+from marss.display.plots import series as over_time
+from marss.display.text.community import METRIC_NAMES
+from marss.errors import ModelError, warn
+from marss.results.pairing import using
+from marss.results.plotting.community import Plots
+from marss.results.plotting.series import SeriesPlots
+
+_MOST_UNASKED = 36  # parameters
+# For each plot that not every result has: what it needs of the estimates, and who has that.
+_NEEDS = {
+    "convergence": ("history", "a fit by marss.fit or marss.dfa"),
+    "trends": ("trends", "a fit by marss.dfa"),
+    "loadings": ("loadings", "a fit by marss.dfa"),
+    "densities": ("draws", "a bootstrap or a posterior"),
+    "lower_bound": ("sampling", "a variational posterior"),
+}
+
+
+def _chosen(asked: Any, names: Sequence[str], metrics: Sequence[str] = ()) -> list[str]:
+    """The names asked for; a matrix's letter stands for all its parameters."""
+    if asked is None:
+        if len(names) > _MOST_UNASKED:
+            warn(
+                f"Only the first {_MOST_UNASKED} of {len(names)} parameters are drawn. Choose "
+                "others with parameters=."
+            )
+        return list(names[:_MOST_UNASKED])
+    known = [*names, *metrics]
+    return [known[k] for k in arguments.parameters(asked, known)]
+
+
+class ResultPlots(SeriesPlots):
+    """The plots of any result. Those of a bootstrap or a posterior carry its uncertainty.
+
+    Every plot takes `ax`: one Axes to draw everything in, or one for each panel. It returns what
+    it was given. Without `ax` it makes a figure, and returns its Axes, or an array of them if
+    there are several panels.
+
+    For a posterior, `eigenvalues` and `stationary` are drawn at the means of B and Q, and the
+    dots in `stability` are medians.
+    """
+
+    def convergence(self, *, ax: Any = None) -> Axes:
+        """The log-likelihood at each iteration of the winning start."""
+        est = self._for("convergence")
+        return diagnostics.convergence(est.history, converged=est.converged, ax=ax)
+
+    def trends(
+        self, trends: Any = None, *, kind: str = "smoothed", level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """The rotated trends with their bands; see `FactorFit.trends`."""
+        found = self._for("trends").trends(kind, level)
+        found = found.isel(trend=pick(trends, found["trend"].values, "trends", "trend"))
+        return over_time.bands(found, {}, what="trend", ax=ax)
+
+    def loadings(self, *, level: float = 0.95, bootstrap: Any = None, ax: Any = None) -> Any:
+        """The rotated loadings, a panel for each trend; with the fit's `bootstrap`, intervals."""
+        est: Any = using(self._for("loadings"), bootstrap)
+        found = est.loadings(arguments.probability(level))
+        return intervals.loadings(found.assign_attrs(level=level) if est.draws else found, ax=ax)
+
+    def densities(self, parameters: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """The distribution of each parameter, with its estimate and interval.
+
+        Parameters
+        ----------
+        parameters : names, optional
+            Rows of `coef()`, the letter of a matrix, or stability metrics such as "reactivity".
+            The default is the first 36 parameters.
+        level : float
+        ax : Axes or sequence of Axes, optional
+        """
+        est = self._for("densities")
+        draws = pd.DataFrame(est.draws.thetas, columns=list(est.model.names))
+        summary = est.summarise_parameters(level, "widened")
+        chosen = _chosen(parameters, list(draws), list(METRICS))
+        if set(chosen) & set(METRICS):
+            limits = community.stability(est, None, level)[list(METRICS)].to_dataframe().T
+            each = community.metric_draws(est)
+            draws = draws.assign(**{name: each[name] for name in METRICS})
+            summary = pd.concat([summary, limits])
+        titles = {key: name for key, (name, _) in METRIC_NAMES.items()}
+        draws, summary = draws[chosen].rename(columns=titles), summary.loc[chosen]
+        return intervals.densities(draws, summary, level=level, smooth=est.draws.are_theta, ax=ax)
+
+    def lower_bound(self, *, ax: Any = None) -> Axes:
+        """The variational lower bound at each iteration. It should level off."""
+        return diagnostics.lower_bound(self._for("lower_bound").sampling.trace, ax=ax)
+
+    def _offers(self, plot: str) -> bool:
+        return plot not in _NEEDS or getattr(self._est, _NEEDS[plot][0], None) is not None
+
+    def _for(self, plot: str) -> Any:
+        if not self._offers(plot):
+            raise ModelError(f"This result has no {plot} to draw: that needs {_NEEDS[plot][1]}.")
+        return self._est
+
+
+class VariationalPlots(Plots):
+    """The plots of the result of `marss.bayes.cgvb`."""
+
+    def __init__(self, mean: np.ndarray, sd: np.ndarray, trace: np.ndarray) -> None:
+        self._mean, self._sd, self._trace = mean, sd, trace
+
+    def lower_bound(self, *, ax: Any = None) -> Axes:
+        """The lower bound at each iteration. It should level off."""
+        return diagnostics.lower_bound(self._trace, ax=ax)
+
+    def densities(self, parameters: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """The normal density of each parameter, chosen by position; by default the first 36."""
+        mean, sd = self._mean, self._sd
+        names = [f"θ[{i}]" for i in range(len(mean))]
+        reach = ndtri((1 + arguments.probability(level)) / 2) * sd
+        columns = {"estimate": mean, "lower": mean - reach, "upper": mean + reach, "sd": sd}
+        summary = pd.DataFrame(columns, names).loc[_chosen(parameters, names)]
+        return intervals.densities(None, summary, level=level, ax=ax)

@@ -1,0 +1,70 @@
+"""Write any result as arrays and a record of plain values. docs/saving.md describes the format."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, fields
+from typing import Any
+
+import xarray as xr
+
+from marss import __version__
+from marss.analysis.estimates import Estimates
+from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
+from marss.analysis.estimators.factors import Factors
+from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+from marss.analysis.estimators.regression import LeastSquares
+from marss.analysis.estimators.webs import Webs
+from marss.analysis.uncertainty.intervals import Replicates
+from marss.data.files.archive import time_record, write_archive
+
+TABLES = {"y": "series", "c": "covariate", "d": "d_covariate"}
+SOLUTION = ("loglik", "converged", "gap", "method", "em_iterations", "degenerate")
+
+
+def save(est: Estimates, webs: Webs | None, path: Any) -> None:
+    """Write the data, covariates, transform, model, estimates and draws. The write is atomic."""
+    dataset = est.params.copy()
+    record: dict[str, Any] = {"time": time_record(est.y.time), "tables": {}}
+    for key, dim in TABLES.items():
+        if (table := getattr(est, key)) is not None:
+            dataset[key] = table.to_xarray(dim)
+            record["tables"][key] = {"names": table.names, "attrs": table.attrs}
+    point = est.mode if isinstance(est, PosteriorSample) else est
+    record["parameters"] = names = list(est.model.names)
+    dataset["estimate"] = xr.DataArray(point.theta, {"parameter": names}, "parameter")
+    if isinstance(point, LeastSquares):
+        record |= {"kind": "least squares", "loglik": point.score.loglik, "lags": point.lags}
+        record |= {"rows": point.data.rows, "links": point.solution.free[:, :-1]}
+        record["diagonal"] = point.diagonal
+    elif isinstance(point, MaximumLikelihood):
+        record |= {"kind": "state space", "model": point.spec.to_dict()}
+        record |= {k: getattr(point.solution, k) for k in (*SOLUTION, "boundary", "unidentified")}
+        if isinstance(point, Factors):
+            record |= {"kind": "factors", "rotation": point.rotation}
+        dataset["history"] = "iteration", point.solution.history
+        dataset["maxima"] = "start", point.solution.maxima
+    elif isinstance(point, PosteriorMode):
+        record |= {"kind": "bayes", "model": point.spec.to_dict(), "loglik": point.loglik}
+        record |= {"converged": point.converged, "priors": _fields(point.priors)}
+        for key in ("variances", "correlations"):
+            own = record["priors"][key].items()
+            record["priors"][key] = [[i, type(prior).__name__, *astuple(prior)] for i, prior in own]
+    if est.draws is not None:
+        dataset["draws"] = ("draw", "parameter"), est.draws.values
+    if isinstance(est.draws, Replicates):
+        record["bootstrap"] = _fields(est.draws, "values")
+    elif isinstance(est, PosteriorSample):
+        record["posterior"] = est.sampling._asdict()
+    if webs is not None:
+        record["search"] = {
+            "model": webs.spec and webs.spec.to_dict(),
+            "criterion": webs.criterion,
+            "rules": _fields(webs.rules, "web"),
+            "ranking": _fields(webs.ranking),
+            "starts": webs.starts.to_dict("list"),
+        }
+    write_archive(path, dataset, record, f"marss {__version__}")
+
+
+def _fields(record: Any, skip: str = "") -> dict[str, Any]:
+    return {one.name: getattr(record, one.name) for one in fields(record) if one.name != skip}

@@ -1,0 +1,110 @@
+"""Which numbers go into the summary of each kind of estimates. display/text words them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from marss.analysis.dynamics import community
+from marss.analysis.estimates import Estimates, Fitted
+from marss.analysis.uncertainty.intervals import Replicates
+from marss.display.text import community as of_community
+from marss.display.text import fits, searches
+from marss.display.text.sections import Section, shortened, tabled, warned
+from marss.errors import silenced
+from marss.estimation.least_squares import sample_note
+
+if TYPE_CHECKING:
+    from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
+    from marss.analysis.estimators.factors import Factors
+    from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+    from marss.analysis.estimators.regression import LeastSquares
+    from marss.analysis.estimators.webs import Webs
+
+# Printing a fit must be quick, so beyond these it leaves the standard errors to fit.coef().
+_MOST_PARAMETERS = 300
+_MOST_WORK = 3e9  # multiply-adds
+
+
+def of_fit(est: MaximumLikelihood) -> list[Section]:
+    from marss.analysis.uncertainty.information import missing_errors
+
+    found = _opening(fits.overview(est.y, est.model, est.score, est.solution), est)
+    found += fits.matrices(est.model, est.params)
+    size = est.model.n_params
+    if size > _MOST_PARAMETERS or 2 * size * est.pass_work > _MOST_WORK:
+        wait = "In a model this large they take a while: call fit.coef()."
+        found.append(Section(fits.PARAMETERS, (wait,)))
+    elif size:
+        table = est.coef()
+        found.append(fits.parameters(table, est.model, missing_errors(table)))
+    return found + _stability(est)
+
+
+def of_factors(est: Factors) -> list[Section]:
+    title = f"Loadings, {'rotated by varimax' if est.rotation else 'not rotated'}"
+    about = "How much each series moves with each trend. fit.trends() has the trends."
+    rotated = tabled(title, est.loadings()["estimate"].to_pandas(), about, matrix=True)
+    return [rotated if "(Z)" in section.title else section for section in of_fit(est)]
+
+
+def of_regression(est: LeastSquares) -> list[Section]:
+    overview = fits.regression_overview(est.y, est.lags, est.score, sample_note(est.y, est.data))
+    found = _opening(overview, est)
+    found += [fits.interactions(B, k, est.lags, B.values == 0) for k, B in enumerate(est.params.B)]
+    return found + regression_tables(est) + _stability(est)
+
+
+def regression_tables(est: LeastSquares, most: int = 60) -> list[Section]:
+    return fits.regression_tables(est.params["Q"], est.free_Q, est.explained, est.coef(), most)
+
+
+def of_bootstrap(est: Estimates, warnings: tuple[str, ...]) -> list[Section]:
+    title = "Parameters, with 95% bootstrap intervals"
+    table = shortened(tabled(title, est.summarise_parameters(0.95, "widened")), "boot.coef()")
+    return [replicates_overview(est), *warned(warnings), table, *_stability(est)]
+
+
+def replicates_overview(est: Estimates) -> Section:
+    assert isinstance(est.draws, Replicates)
+    telling = est.model.matrices["B"].names and not est.changing and est.draws.ok.any()
+    stable = community.stable_draws(est).mean() if telling else np.nan
+    return of_community.bootstrap_overview(est.draws, stable, est.model.stationary)
+
+
+def of_mode(est: PosteriorMode) -> list[Section]:
+    return _bayesian(
+        Section("Posterior mode", (f"Log-likelihood {est.loglik:.3f}.",)), est, est.coef()
+    )
+
+
+def of_posterior(est: PosteriorSample) -> list[Section]:
+    k, effective, _, anneal, *_ = est.sampling
+    overview = of_community.posterior_overview(len(est.draws.values), k, effective, anneal)
+    found = _bayesian(overview, est, est.coef().drop(columns="median"))
+    return found + _stability(est) if community.has_stability(est) else found
+
+
+def of_search(webs: Webs, best: Fitted) -> list[Section]:
+    overview = searches.overview(webs.rules, webs.ranking, webs.criterion, webs.how, best.score)
+    tables = searches.tables(webs.rules.web, webs.links(best), webs.models(best), webs.criterion)
+    return [overview, *warned((*best.warnings, *webs.warnings)), *tables]
+
+
+def _opening(overview: Section, est: Estimates) -> list[Section]:
+    return [overview, *warned(est.warnings), *[Section("Data", est.y.notes)] * bool(est.y.notes)]
+
+
+def _bayesian(overview: Section, est: Estimates, coef: pd.DataFrame) -> list[Section]:
+    return [overview, *warned(est.warnings), shortened(tabled("Parameters", coef), "coef()")]
+
+
+def _stability(est: Estimates) -> list[Section]:
+    if not community.has_stability(est):
+        return [
+            Section("Stability", (est.changing or "B is fixed and not stable, so there is no Ω.",))
+        ]
+    with silenced():
+        return of_community.stability(community.stability(est))
