@@ -30,37 +30,67 @@ def _former_variance(z: Pointer, largest: Pointer, m: int) -> float:
 
 
 @inline
+def _predict(s: System, level: int, t: int, x: Pointer, P: Pointer, w: int) -> None:
+    """x = B x + U + C c and P = B P B' + Q, keeping B P and Σ P if the smoother needs them."""
+    regime, zeros, m = s.state_regime[t], at(s.zeros, 0), s.m
+    Ft, Q, given = at(s.Ft, regime), at(s.matrices.Q, regime), at(s.state_inputs, t)
+    BP = at(s.carried, t) if level >= GRADIENT else at(s.squares, 1)
+    if level >= MOMENTS:
+        add(at(s.sums, 3 * regime + 2), at(s.sums, 3 * regime + 2), 1.0, P, w * w)
+    multiply(BP, zeros, 1.0, Ft, 1, w, P, w, w, m, False)
+    multiply(P, Q, 1.0, BP, w, 1, Ft, w, w, m, True)
+    combine(x, zeros, x + -w, Ft, w, w, m)  # the row before x is the step before
+    for k in range(w, w + 1 + s.covariates):
+        add(x, x, given[k], Ft + k * w, w)
+
+
+@inline
+def _innovation(
+    s: System, j: int, z: Pointer, k: int, x: Pointer, P: Pointer, K: Pointer, waiting: int, w: int
+) -> tuple[float, float, Pointer]:
+    """v = y* - z'x, z'P z and P z for value j, where z picks state k (-1 if it mixes them)."""
+    y, held = s.obs.centred[j], at(s.squares, 2)
+    if w == LANES and k >= 0:
+        return y - x[k], P[k * w + k], P + k * w
+    Pz = held + waiting * w
+    if k >= 0:
+        add_rows(Pz, P + k * w, -1.0, held + k, w, K + -waiting * w, w, w, waiting)
+        return y - x[k], Pz[k], Pz
+    combine(Pz, at(s.zeros, 0), z, P, w, w, s.m)
+    return y - dot(z, x, w), dot(z, Pz, w), Pz
+
+
+@inline
+def _update(
+    s: System, x: Pointer, P: Pointer, K: Pointer, Pz: Pointer, v: float, weight: float, w: int
+) -> None:
+    """K = P z / S and x += K v; also P -= S K K' if P is one tile. `weight` is 1 / S."""
+    if w == LANES:
+        update_tile(P, K, x, Pz, weight, v)
+    else:
+        add(K, at(s.zeros, 0), weight, Pz, w)
+        add(x, x, v, K, w)
+
+
+@inline
 def _filter(s: System, level: int, exact: bool, w: int) -> float:
     obs, m, ww = s.obs, s.m, w * w
     first, rows, picks = obs.first, obs.row, obs.state
-    centred, noises = at(obs.centred, 0), at(obs.noise, 0)
+    loadings, noises, gains = at(obs.loadings, 0), at(obs.noise, 0), at(s.gain, 0)
     innovation, variance, inverse = at(s.innovation, 0), at(s.variance, 0), at(s.inverse, 0)
-    zeros, largest, carried = at(s.zeros, 0), at(s.vectors, 0), at(s.carried, 0)
-    P, BP, held, x = at(s.squares, 0), at(s.squares, 1), at(s.squares, 2), at(s.filtered, 0)
-    Qs, loadings, gains = at(s.matrices.Q, 0), at(obs.loadings, 0), at(s.gain, 0)
+    x, P, held, largest = at(s.filtered, 0), at(s.squares, 0), at(s.squares, 2), at(s.vectors, 0)
     keep = level == STATES or (level >= GRADIENT and s.free_loadings != 0)
     copy(x, at(s.matrices.x0, 0), w)
     copy(P, at(s.matrices.V0, 0), w * w)
-    copy(largest, zeros, w)
-    tinitx, inputs = s.tinitx, w + 1 + s.covariates
+    copy(largest, at(s.zeros, 0), w)
     # Variances are multiplied up and logged only now and then: a logarithm costs a whole update.
     total, running = 0.0, 1.0
     if keep:
         copy(at(s.filtered_cov, 0), P, ww)
     for t in range(len(s.state_regime)):
         before, x = x, x + w
-        if t >= tinitx:
-            regime = s.state_regime[t]
-            Ft, given = at(s.Ft, regime), at(s.state_inputs, t)
-            if level >= MOMENTS:
-                add(at(s.sums, 3 * regime + 2), at(s.sums, 3 * regime + 2), 1.0, P, ww)
-            if level >= GRADIENT:
-                BP = carried + t * ww
-            multiply(BP, zeros, 1.0, Ft, 1, w, P, w, w, m, False)
-            multiply(P, Qs + regime * w * w, 1.0, BP, w, 1, Ft, w, w, m, True)
-            combine(x, zeros, before, Ft, w, w, m)
-            for k in range(w, inputs):
-                add(x, x, given[k], Ft + k * w, w)
+        if t >= s.tinitx:
+            _predict(s, level, t, x, P, w)
         else:
             copy(x, before, w)
         if level == STATES:
@@ -69,21 +99,13 @@ def _filter(s: System, level: int, exact: bool, w: int) -> float:
         if exact:
             for k in range(m):
                 largest[k] = max(largest[k], P[k * w + k])
-        # For many states, P's updates wait in `held`, to be made together as one product.
         waiting, end = 0, first[t + 1]
         for j in range(first[t], end):
             row = rows[j]
             z, K, noise, k = loadings + row * w, gains + j * w, noises[row], picks[row]
-            Pz = held + waiting * w
-            if w == LANES and k >= 0:
-                Pz = P + k * w
-                v, S = centred[j] - x[k], Pz[k] + noise
-            elif k >= 0:
-                add_rows(Pz, P + k * w, -1.0, held + k, w, K + -waiting * w, w, w, waiting)
-                v, S = centred[j] - x[k], Pz[k] + noise
-            else:
-                combine(Pz, zeros, z, P, w, w, m)
-                v, S = centred[j] - dot(z, x, w), dot(z, Pz, w) + noise
+            v, S, Pz = _innovation(s, j, z, k, x, P, K, waiting, w)
+            S += noise
+            # The likelihood's term, log S + v² / S, which a certain value goes without.
             former = _former_variance(z, largest, m) if noise == 0.0 else 0.0
             if noise == 0.0 and _CERTAIN * former >= S:
                 if abs(v) > 1e-6 * math.sqrt(former) + 1e-9 * abs(obs.value[j]):
@@ -98,11 +120,8 @@ def _filter(s: System, level: int, exact: bool, w: int) -> float:
             else:
                 return -math.inf
             innovation[j], variance[j], inverse[j] = v, S, weight
-            if w == LANES:
-                update_tile(P, K, x, Pz, weight, v)
-            else:
-                add(K, zeros, weight, Pz, w)
-                add(x, x, v, K, w)
+            _update(s, x, P, K, Pz, v, weight, w)
+            if w != LANES:  # P -= S K K' waits, with P z in `held`, to be made as one product
                 waiting += 1
                 if waiting == w or j + 1 == end or picks[rows[j + 1]] < 0:
                     multiply(P, P, -1.0, held, 1, w, K + (1 - waiting) * w, w, w, waiting, True)

@@ -16,25 +16,74 @@ The gradient is then Σ r (E x)' - N B P in B, and ½ Σ r r' - N in Q, and alik
 from __future__ import annotations
 
 from marss.kernels.jit import inline, routine
-from marss.kernels.lanes import LANES, at
+from marss.kernels.lanes import LANES, Pointer, at
 from marss.kernels.linalg import add, add_outer, combine, copy, dot, multiply, product
 from marss.kernels.system import MOMENTS, STATES, System
 
 
 @inline
+def _undo_observation(
+    r: Pointer, N: Pointer, NK: Pointer, z: Pointer, k: int, u: float, spread: float, m: int, w: int
+) -> None:
+    """r += z u and N += var(u) z z' - z (N K)' - (N K) z', using up NK. z picks state k, if any."""
+    add(r, r, u, z, w)
+    if k >= 0:
+        if w == LANES:
+            add_outer(N, -1.0, NK, z, w)
+        else:
+            for i in range(m):
+                N[i * w + k] -= NK[i]
+        add(NK, NK, -spread, z, w)
+        add(N + k * w, N + k * w, -1.0, NK, w)
+    else:
+        add(NK, NK, -0.5 * spread, z, w)
+        add_outer(N, -1.0, z, NK, w)
+        add_outer(N, -1.0, NK, z, w)
+
+
+@inline
+def _score_loadings(
+    s: System, j: int, u: float, x: Pointer, P: Pointer, K: Pointer, NK: Pointer, w: int
+) -> None:
+    """Z's score += u E x - K + P N K, with P as it stood after value j; then P += S K K'."""
+    score, work = at(s.obs.loadings_score, 0) + s.obs.row[j] * w, at(s.vectors, 0) + w
+    combine(work, at(s.zeros, 0), NK, P, w, w, s.m)
+    add(work, work, -1.0, K, w)
+    add(work, work, u, x, w)
+    add(score, score, 1.0, work, w)
+    add_outer(P, s.variance[j], K, K, w)
+
+
+@inline
+def _step_back(s: System, t: int, r: Pointer, N: Pointer, NBP: Pointer, w: int) -> None:
+    """E x = x + (B P)'r, r = B'r and N = B'N B; also N B P, and the sums of N and N B P."""
+    regime, m, f, ww = s.state_regime[t], s.m, s.state_inputs.shape[1], w * w
+    zeros, work, NB = at(s.zeros, 0), at(s.vectors, 0) + w, at(s.squares, 2)
+    B, BP, r_t = at(s.matrices.F, regime), at(s.carried, 0) + t * ww, at(s.r, 0) + t * w
+    earlier, sum_N = at(s.smoothed, 0) + t * w, at(s.sums, 0) + 3 * regime * ww
+    copy(r_t, r, w)
+    combine(work, zeros, r, BP, w, w, m)
+    add(earlier, at(s.filtered, 0) + t * w, 1.0, work, w)
+    copy(at(s.state_inputs, t), earlier, w)
+    combine(r, zeros, r_t, B, f, w, m)
+    add(sum_N, sum_N, 1.0, N, ww)
+    multiply(NB, zeros, 1.0, N, w, 1, B, f, w, m, False)
+    multiply(NBP, zeros, 1.0, N, w, 1, BP, w, w, m, False)
+    multiply(N, zeros, 1.0, B, 1, f, NB, w, w, m, True)
+    add(sum_N + ww, sum_N + ww, 1.0, NBP, ww)
+
+
+@inline
 def _smooth(s: System, level: int, w: int) -> None:
-    obs, m, ww = s.obs, s.m, w * w
+    obs, m, ww, steps, regimes = s.obs, s.m, w * w, len(s.state_regime), len(s.Ft)
     first, rows, picks = obs.first, obs.row, obs.state
-    steps, regimes, f = len(s.state_regime), len(s.Ft), s.state_inputs.shape[1]
     innovation, inverse = at(s.innovation, 0), at(s.inverse, 0)
     us, u_variance = at(s.u, 0), at(s.u_variance, 0)
     zeros, V, P = at(s.zeros, 0), at(s.squares, 4), at(s.squares, 5)
-    N, NBP, NB = at(s.squares, 0), at(s.squares, 1), at(s.squares, 2)
-    r, work, NK = at(s.vectors, 0), at(s.vectors, 1), at(s.vectors, 2)
+    r, NK, N, NBP = at(s.vectors, 0), at(s.vectors, 2), at(s.squares, 0), at(s.squares, 1)
     loadings, gains, pulled = at(obs.loadings, 0), at(s.gain, 0), at(s.pulled, 0)
     filtered, filtered_cov = at(s.filtered, 0), at(s.filtered_cov, 0)
-    carried, smoothed, rs, sums = at(s.carried, 0), at(s.smoothed, 0), at(s.r, 0), at(s.sums, 0)
-    F = at(s.matrices.F, 0)
+    carried, smoothed, sums = at(s.carried, 0), at(s.smoothed, 0), at(s.sums, 0)
     tinitx, free_loadings, correlated = s.tinitx, s.free_loadings, obs.correlated
     keep = level == STATES or (level == MOMENTS and free_loadings != 0)
     copy(r, zeros, w)
@@ -60,45 +109,16 @@ def _smooth(s: System, level: int, w: int) -> None:
             u = innovation[j] * inverse[j] - dot(K, r, w)
             spread = inverse[j] + dot(K, NK, w)
             us[j], u_variance[j] = u, spread
-            add(r, r, u, z, w)
-            if free_loadings:  # u E x - K + P N K, with P as it stood after this observation
-                score = at(obs.loadings_score, row)
-                combine(work, zeros, NK, P, w, w, m)
-                add(work, work, -1.0, K, w)
-                add(work, work, u, x, w)
-                add(score, score, 1.0, work, w)
-                add_outer(P, s.variance[j], K, K, w)
-            if k >= 0:
-                if w == LANES:
-                    add_outer(N, -1.0, NK, z, w)
-                else:
-                    for i in range(m):
-                        N[i * w + k] -= NK[i]
-                add(work, NK, -spread, z, w)
-                add(N + k * w, N + k * w, -1.0, work, w)
-            else:
-                add(work, NK, -0.5 * spread, z, w)
-                add_outer(N, -1.0, z, work, w)
-                add_outer(N, -1.0, work, z, w)
-        earlier = smoothed + t * w
+            if free_loadings:
+                _score_loadings(s, j, u, x, P, K, NK, w)
+            _undo_observation(r, N, NK, z, k, u, spread, m, w)
         if t < tinitx:
-            copy(earlier, x, w)
+            copy(smoothed + t * w, x, w)
             break
-        regime = s.state_regime[t]
-        B, BP, r_t = F + regime * w * f, carried + t * ww, rs + t * w
-        sum_N = sums + 3 * regime * ww
-        sum_NBP, sum_V = sum_N + ww, sum_N + 2 * ww
-        copy(r_t, r, w)
-        combine(work, zeros, r, BP, w, w, m)
-        add(earlier, filtered + t * w, 1.0, work, w)
-        copy(at(s.state_inputs, t), earlier, w)
-        combine(r, zeros, r_t, B, f, w, m)
-        add(sum_N, sum_N, 1.0, N, ww)
-        multiply(NB, zeros, 1.0, N, w, 1, B, f, w, m, False)
-        multiply(NBP, zeros, 1.0, N, w, 1, BP, w, w, m, False)
-        multiply(N, zeros, 1.0, B, 1, f, NB, w, w, m, True)
-        add(sum_NBP, sum_NBP, 1.0, NBP, ww)
+        _step_back(s, t, r, N, NBP, w)
+        BP = carried + t * ww  # for var x = P - (B P)'N (B P): summed for EM, or kept
         if level >= MOMENTS:
+            sum_V = sums + (3 * s.state_regime[t] + 2) * ww
             # The filter added P. Symmetry matters here only where it halves the work.
             multiply(sum_V, sum_V, -1.0, BP, 1, w, NBP, w, w, m, w > LANES)
         if keep:
