@@ -87,7 +87,7 @@ def test_every_method_finds_the_maximum_that_scipy_finds(spec):
     y = community()
     fits = [marss.fit(y, Model(**spec), method=method) for method in ("auto", "bfgs", "em")]
     engine = Engine(fits[0]._estimates.problem)
-    theta = fits[0]._solution.theta
+    theta = fits[0]._estimates.theta
     peer = minimize(lambda x: -max(engine.loglik(x), -1e9), 0.97 * theta, method="SLSQP", tol=1e-9)
     for fit in fits:
         assert fit.converged
