@@ -80,7 +80,7 @@ class Estimates:
     """A model, its data, the estimate θ, and any draws. Each estimator has its subclass."""
 
     draws: Draws | None = None
-    warnings: tuple[str, ...]
+    caveats: tuple[str, ...] = ()  # of how the model was come by; whatever is made from it has them
     converged = identified = True
     usual_fitted = "smoothed"  # the kind of fitted values that says most
     errors: np.ndarray | None = None  # (T, n) one-step errors, if they are not the filter's
@@ -88,6 +88,13 @@ class Estimates:
     def __init__(self, model: Compiled, tables: Tables, theta: np.ndarray) -> None:
         self.model, self.tables, self.theta = model, tables, theta
         self.y, self.c, self.d = tables
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._cautions(), *self.caveats)
+
+    def _cautions(self) -> tuple[str, ...]:
+        raise NotImplementedError
 
     def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
         """Estimate again, silently, from other observations of the same shape."""

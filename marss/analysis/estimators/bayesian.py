@@ -53,14 +53,14 @@ class PosteriorMode(Estimates):
         super().__init__(problem.model, tables, theta)
         self.spec, self.problem, self.priors, self.converged = spec, problem, priors, converged
         self.loglik = Engine(problem).loglik(theta)
+
+    def _cautions(self) -> tuple[str, ...]:
         unfinished = (
             "The search for the posterior mode did not converge. The mode may lie where B stops "
             "being stable, or Q or R being valid; tighter priors or a simpler model may help."
         )
-        self.warnings = (
-            *[unfinished] * (not converged),
-            *prior_cautions(self.model, priors, theta),
-        )
+        far = prior_cautions(self.model, self.priors, self.theta)
+        return (*[unfinished] * (not self.converged), *far)
 
     def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
         return posterior_mode(*self.start_again(y))
@@ -85,7 +85,10 @@ class PosteriorSample(Estimates):
         super().__init__(mode.model, mode.tables, thetas.mean(axis=0))
         self.spec, self.problem, self.mode, self.sampling = mode.spec, mode.problem, mode, sampling
         self.draws = PosteriorDraws(thetas, "variational")
-        self.converged, self.warnings = sampling.reliable, sampling.warnings
+        self.converged, self.caveats = sampling.reliable, mode.caveats
+
+    def _cautions(self) -> tuple[str, ...]:
+        return self.sampling.warnings
 
     def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
         return posterior_sample(*self.mode.start_again(y), _REFIT_DRAWS, rng, None)

@@ -10,7 +10,6 @@ import xarray as xr
 
 from marss import arguments
 from marss.analysis.estimators import rotation
-from marss.analysis.estimators.cautions import cautions
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.mixture import Moments
 from marss.analysis.prediction.pooling import pooled
@@ -27,15 +26,14 @@ class Factors(MaximumLikelihood):
         self.rotation = rotation
         return self
 
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+    def _cautions(self) -> tuple[str, ...]:
         strength = np.linalg.svd(self.values["Z"] / self._unit, compute_uv=False)
         idle = int((strength * np.sqrt(len(self.y.time)) < 0.01).sum())
         note = (
             f"The data support only {len(strength) - idle} of the {len(strength)} trends: the "
             "loadings of the rest are zero or repeat the others'. Fit fewer trends."
         )
-        return cautions(self.problem, self.solution) + (note,) * bool(idle)
+        return super()._cautions() + (note,) * bool(idle)
 
     def loadings(
         self, level: float = 0.95, interval: str = "widened", align: str = "match"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,8 +37,7 @@ class MaximumLikelihood(Fitted):
         self.score = Score(solution.loglik, self.model.n_params, n_obs)
         self._covariances: dict[str, information.Covariance] = {}
 
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+    def _cautions(self) -> tuple[str, ...]:
         return cautions(self.problem, self.solution)
 
     @property

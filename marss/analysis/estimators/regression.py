@@ -45,7 +45,7 @@ class LeastSquares(Fitted):
         super().__init__(self._compiled(y), (y, c, None), self.pack(solution))
         loglik = least_squares.loglik(data, solution, diagonal=diagonal)
         self.score = Score(loglik, len(self.theta), data.Y.size)
-        self.degenerate, self.warnings = bool(np.isnan(loglik)), self._cautions()
+        self.degenerate = bool(np.isnan(loglik))
         self.errors = np.full(y.values.shape, np.nan)
         self.errors[data.rows] = solution.residuals
 
