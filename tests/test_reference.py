@@ -1,8 +1,10 @@
 """The reference fits by R's MARSS and statsmodels."""
 
+import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -11,10 +13,25 @@ import marss
 pytestmark = pytest.mark.filterwarnings("ignore::marss.FitWarning")
 
 
-def test_every_case_holds(shared):
-    command = [sys.executable, str(shared / "reference" / "check.py")]
-    result = subprocess.run(command, capture_output=True, text=True)
+def check(*arguments):
+    result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_every_case_holds(shared):
+    check(shared / "reference" / "check.py")
+
+
+def test_every_model_of_the_user_guide_holds(shared):
+    check(shared / "reference" / "check_guide.py", shared / "reference" / "guide")
+
+
+def test_the_search_tries_other_loadings(shared):
+    """The principal components lead to a maximum 2.6 lower."""
+    case = json.loads((shared / "reference" / "guide" / "dfa_04.json").read_text())
+    y, d = (np.array(case[key], float) for key in "yd")
+    assert marss.fit(y, case["model"], d=d).loglik > -725.797
+    assert marss.dfa(y, 2, d, R="unconstrained", A="zero", center=None).loglik > -725.797
 
 
 def test_imputations_match_at_the_best_parameters(cases):

@@ -7,8 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from marss.analysis.dynamics.stability import instability
+from marss.analysis.estimators.levels import dropped_levels
 from marss.errors import listed
 from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Solution
+from marss.estimation.likelihood.relations import Relation, echoes, exact_relations
+from marss.estimation.likelihood.unbounded import exploits, exploits_start
 from marss.estimation.problem import Problem
 from marss.model.stable import spectral_radius
 
@@ -28,8 +31,9 @@ _NEARLY_UNSTABLE = 0.999
 def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
     """Every warning about a fit, the gravest first."""
     return (
-        *_convergence(solution),
+        *_verdict(problem, solution),
         *_too_few(problem),
+        *_levels(problem, solution),
         *_identification(problem, solution),
         *_boundaries(problem, solution),
         *_instability(problem, solution),
@@ -37,6 +41,39 @@ def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
         *_rivals(solution),
         *_uncentred(problem),
     )
+
+
+def _verdict(problem: Problem, solution: Solution) -> Iterator[str]:
+    """Whether the fit converged, naming any series that follow exactly from others."""
+    model = problem.model
+    relations = exact_relations(problem.y) if model.n_params else []
+    if solution.degenerate:
+        copies = _named(problem, relations) if exploits(problem, relations) else echoes(problem)
+        if copies:
+            yield (
+                "The fit did not converge: the likelihood is unbounded, because some series copy "
+                f"each other and the model can reproduce that exactly ({_dependence(copies)}). Do "
+                f"not use these estimates. Drop {listed(copies)}, or what it repeats."
+            )
+            return
+    yield from _convergence(solution)
+    errors = model.matrices["R"].nonzero
+    if copies := _named(problem, [r for r in relations if errors[:, r.weights != 0].any()]):
+        yield (
+            f"Some series hold nothing new: {_dependence(copies)}. The model takes each for a "
+            "measurement of its own, so it counts the same evidence twice, which biases the "
+            f"estimates and narrows their intervals. Drop {listed(copies)}."
+        )
+
+
+def _named(problem: Problem, relations: list[Relation]) -> dict[str, list[str]]:
+    names = problem.model.series
+    return {names[r.series]: [names[i] for i in r.sources] for r in relations}
+
+
+def _dependence(copies: dict[str, list[str]]) -> str:
+    each = [f"{name} is an exact linear function of {listed(of)}" for name, of in copies.items()]
+    return "; ".join(each[:6])
 
 
 def _convergence(solution: Solution) -> Iterator[str]:
@@ -68,6 +105,18 @@ def _too_few(problem: Problem) -> Iterator[str]:
             f"The data are too few for this model: {count} observations for {size} parameters. "
             "The estimates, their intervals and AICc are unreliable. Use fewer series, or fix "
             "more cells (of B especially)."
+        )
+
+
+def _levels(problem: Problem, solution: Solution) -> Iterator[str]:
+    if dropped := dropped_levels(problem, solution):
+        effect = f"the log-likelihood changes by {dropped.gain:+.1f}"
+        if problem.model.matrices["B"].names:
+            effect += " and the return rate goes from {:.3f} to {:.3f}".format(*dropped.rates)
+        yield (
+            f"The model has no level for {listed(dropped.series, 6)}: A and U are zero there, but "
+            f"the data are not centred. Once they are, {effect}. Unless their level is truly zero, "
+            'give A="unequal", which is the default only with a stationary start.'
         )
 
 
@@ -114,7 +163,7 @@ def _instability(problem: Problem, solution: Solution) -> Iterator[str]:
     if rate >= 1 - 1e-12:
         yield instability(rate)
     elif rate > _NEARLY_UNSTABLE:
-        start = ' A stationary start keeps it below 1: x0="unequal" would not.'
+        start = ' A stationary start keeps it below 1: x0="unequal" with A="unequal" would not.'
         yield (
             f"B is barely stable: its largest eigenvalue has modulus {rate:.6f}, so Ω and the "
             "return time mean little. The series may trend, wander or cycle without fading."
@@ -124,12 +173,11 @@ def _instability(problem: Problem, solution: Solution) -> Iterator[str]:
 
 
 def _unbounded_start(problem: Problem) -> Iterator[str]:
-    M = problem.model.matrices
-    exact = problem.model.tinitx == 1 and M["x0"].names and not M["V0"].nonzero.any()
-    if exact and M["R"].names:
+    if exploits_start(problem):
         yield (
-            "With x0 estimated, V0 zero and tinitx=1, the likelihood is unbounded as R falls to "
-            "zero, so this is at best a local maximum. Use tinitx=0, or fix R."
+            "With V0 zero and tinitx=1, x0 can match a first observation exactly. The likelihood "
+            "is then unbounded as R falls to zero, so this is at best a local maximum. Use "
+            "tinitx=0, or fix R."
         )
 
 

@@ -53,6 +53,9 @@ def is_degenerate(engine: Engine, settled: bool) -> bool:
     series = engine.system.obs.source % y.shape[1]
     spread = np.fmax.reduce(y) - np.fmin.reduce(y)
     exact = (variance > 0) & (variance < (1e-6 * spread[series]) ** 2)
+    R = model.matrices["R"]
+    if R.diagonal and exact.any():  # a fixed variance, however small, bounds the likelihood
+        exact &= ~(R.nonzero & ~R.free).all(axis=0).diagonal()[series]
     if settled and exact.any():
         for i in np.unique(series[exact]):
             seen = np.flatnonzero(~np.isnan(y[:, i]))

@@ -16,7 +16,9 @@ from marss.estimation.likelihood.barrier import climb_along_edge, needs_barrier
 from marss.estimation.likelihood.centring import centre
 from marss.estimation.likelihood.climber import Climb, Climber
 from marss.estimation.likelihood.inspection import is_degenerate, settle_on_boundary, unidentified
+from marss.estimation.likelihood.relations import echoes, exact_relations
 from marss.estimation.likelihood.starts import RECIPES, Starts
+from marss.estimation.likelihood.unbounded import exploits
 from marss.estimation.problem import Problem
 
 METHODS = ("auto", "em", "bfgs")
@@ -31,6 +33,7 @@ _SCOUTING_ITERATIONS = 400
 _MANY_PARAMETERS = 500  # beyond this, one start
 _RIVAL = 30.0  # a second maximum this close suggests that there are more
 _EXTRA_STARTS = 8
+_LOADING_STARTS = 4  # of those, how many a model with estimated loadings always gets
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Solution:
     history: np.ndarray  # of the winning start, its starting value first
     em_iterations: int  # how many of its iterations were EM's
     maxima: np.ndarray  # the log-likelihood that each start reached
-    degenerate: bool  # whether the likelihood was growing without limit
+    degenerate: bool  # whether the likelihood grows without limit, here or through copied series
     boundary: np.ndarray  # (p,) bool: in a block of Q, R or V0 that is zero or singular
     unidentified: np.ndarray | None  # (p,) bool; None if that was not checked
 
@@ -89,6 +92,7 @@ def maximise(
     `starts` are tried first; they must have no variance at exactly zero (`Starts.lifted`). The
     data-based starts follow if `explore` is true, or by default if no starts are given.
     A `climber` for the same model, covariates and gaps is reused, to save setting up.
+    `identify` checks for copied series, and for parameters that the data do not determine.
     """
     options = options or Options()
     if options.max_iter is None:
@@ -132,9 +136,12 @@ def maximise(
         boundary=boundary,
         unidentified=None,
     )
-    if identify and not best.degenerate:
-        return replace(solution, unidentified=unidentified(engine, best, boundary))
-    return solution
+    if not identify or best.degenerate:
+        return solution
+    echoed = any(climb.degenerate for climb in climbs) and echoes(problem)
+    if echoed or exploits(problem, exact_relations(problem.y)):
+        return replace(solution, converged=False, degenerate=True)
+    return replace(solution, unidentified=unidentified(engine, best, boundary))
 
 
 def _starting_points(
@@ -149,15 +156,24 @@ def _starting_points(
         several = options.method != "em" and 0 < size <= _MANY_PARAMETERS
         for recipe in RECIPES if several else RECIPES[:1]:
             yield starts.recipe(*recipe)
-        top = max((climb.loglik for climb in climbs), default=0.0)
-        if several and any(SAME_MAXIMUM < top - climb.loglik < _RIVAL for climb in climbs):
-            rng = np.random.default_rng(0)
-            for _ in range(_EXTRA_STARTS):
+        if several:
+            # The recipes share their loadings, so their agreement says nothing of other loadings.
+            sure = _LOADING_STARTS if problem.model.matrices["Z"].names else 0
+            rng, rivals = np.random.default_rng(0), False
+            for k in range(_EXTRA_STARTS):
+                rivals = rivals or _has_rivals(climbs)
+                if k >= sure and not rivals:
+                    break
                 yield starts.random(rng)
     if options.restarts:
         rng = np.random.default_rng(options.seed)
         for _ in range(options.restarts):
             yield starts.random(rng)
+
+
+def _has_rivals(climbs: list[Climb]) -> bool:
+    top = max((climb.loglik for climb in climbs), default=0.0)
+    return any(SAME_MAXIMUM < top - climb.loglik < _RIVAL for climb in climbs)
 
 
 def _has_converged(climb: Climb, tolerance: float) -> bool:

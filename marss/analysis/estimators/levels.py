@@ -1,0 +1,64 @@
+"""Tell whether a model that gives some series no level has suffered for it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from marss.errors import ModelError
+from marss.estimation.likelihood.maximise import Options, Solution, default_iterations, maximise
+from marss.estimation.problem import Problem
+from marss.model.stable import spectral_radius
+
+_OFF_CENTRE = 0.25  # standard deviations between a series' mean and zero
+_ITERATIONS = 200
+_MOVED = 0.05  # a change in the return rate that matters
+
+
+class Dropped(NamedTuple):
+    """The series that lack a level, and how the same model does once they are centred."""
+
+    series: list[str]
+    gain: float  # in log-likelihood
+    rates: tuple[float, float]  # the return rate as fitted, and then
+
+
+def dropped_levels(problem: Problem, solution: Solution) -> Dropped | None:
+    """Fit again with those series centred; None if there are none, or it changes little.
+
+    The fit alone cannot tell: B holds a level by moving to a unit root, where the likelihood is
+    flat in A. In a short series that costs little likelihood, so a change in B counts as well.
+    """
+    model, M = problem.model, problem.model.matrices
+    if model.stationary or solution.degenerate or not model.n_params:
+        return None
+    lacking = ~M["A"].nonzero.any(axis=(0, 2)) & ~np.isnan(problem.y).all(axis=0)
+    lacking &= ~M["Z"].nonzero[:, :, M["U"].nonzero.any(axis=(0, 2))].any(axis=(0, 2))
+    if not lacking.any():
+        return None
+    rate, mean = _rate(problem, solution), np.zeros(len(lacking))
+    if not M["B"].names and M["x0"].names and rate > 1 - 1e-9:
+        return None  # the start of a random walk is its level
+    values = problem.y[:, lacking]
+    mean[lacking] = np.nanmean(values, axis=0)
+    lacking[lacking] = np.abs(mean[lacking]) > _OFF_CENTRE * np.nanstd(values, axis=0)
+    if not lacking.any():
+        return None
+    iterations = default_iterations(problem) if solution.converged else len(solution.history) - 1
+    options = Options(max_iter=min(_ITERATIONS, iterations), tol=1e-4)
+    try:
+        centred = maximise(problem.with_y(problem.y - mean * lacking), options, identify=False)
+    except ModelError:
+        return None
+    gain, rates = centred.loglik - solution.loglik, (rate, _rate(problem, centred))
+    better = solution.converged and 2 * gain > chdtri(lacking.sum(), 0.001)
+    if not (better or (gain > -1 and rates[0] - rates[1] > _MOVED)):
+        return None
+    return Dropped([model.series[i] for i in np.flatnonzero(lacking)], gain, rates)
+
+
+def _rate(problem: Problem, solution: Solution) -> float:
+    model = problem.model
+    return spectral_radius(model.matrices["B"].at(solution.theta[model.slices["B"]])[0])
