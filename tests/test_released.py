@@ -14,6 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::marss.MarssWarning")
 RELEASED = json.loads(RECORD.read_text())
 # Defaults that now follow the size of the model. For all but large ones they are as they were.
 BY_SIZE = {("marss.dfa", "max_iter"), ("marss.fit_many", "max_iter")}
+# What was wrong in the release: gaps shrank the first two, and a share's limit was -inf.
+CORRECTED = {("residuals", "autocorrelation"), ("residuals", "autocorrelation_se")}
+CORRECTED |= {("shares", "lower"), ("shares", "upper")}
 
 
 def test_every_name_argument_default_and_flag_stands():
@@ -40,7 +43,8 @@ def test_results_keep_their_layout_and_numbers(name):
     tolerance = 0.15 if name.startswith("posterior") else 2e-3
     for key, (layout, numbers) in then["parts"].items():
         assert now["parts"][key][0] == layout, key
-        assert_allclose(now["parts"][key][1], numbers, tolerance, tolerance, err_msg=key)
+        if (name.partition(": ")[2], key) not in CORRECTED:
+            assert_allclose(now["parts"][key][1], numbers, tolerance, tolerance, err_msg=key)
 
 
 @pytest.mark.parametrize("kind", ["var", "factors", "lagged"])

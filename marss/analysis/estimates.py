@@ -76,11 +76,32 @@ class Draws:
         return {"level": level}
 
 
+class Origin(NamedTuple):
+    """How the model was come by. Whatever is made from the estimates has it too."""
+
+    selected: bool = False  # whether a search chose its links, with these data
+    borrowed: int = 0  # the parameters of another fit that it has as fixed numbers
+    seen: bool = False  # whether that fit had these data, or many of them
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        selected = (
+            "These links were chosen with the same data that estimate them, so the best fit's "
+            "intervals are too narrow, its p-values too small, and its weak links overstated. "
+            "Report the support for each link with them."
+        )
+        borrowed = (
+            f"The matrices hold {self.borrowed} estimates from another fit, as fixed numbers. No "
+            "interval here allows for their uncertainty, and AICc does not count them."
+        )
+        return (selected,) * self.selected + (borrowed,) * bool(self.borrowed)
+
+
 class Estimates:
     """A model, its data, the estimate θ, and any draws. Each estimator has its subclass."""
 
     draws: Draws | None = None
-    caveats: tuple[str, ...] = ()  # of how the model was come by; whatever is made from it has them
+    origin = Origin()
     converged = identified = True
     usual_fitted = "smoothed"  # the kind of fitted values that says most
     errors: np.ndarray | None = None  # (T, n) one-step errors, if they are not the filter's
@@ -91,7 +112,7 @@ class Estimates:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._cautions(), *self.caveats)
+        return (*self._cautions(), *self.origin.caveats)
 
     def _cautions(self) -> tuple[str, ...]:
         raise NotImplementedError
@@ -99,6 +120,10 @@ class Estimates:
     def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
         """Estimate again, silently, from other observations of the same shape."""
         raise NotImplementedError
+
+    def coming_from(self, origin: Origin) -> Self:
+        self.origin = origin
+        return self
 
     def with_draws(self, draws: Draws | None) -> Self:
         other = copy.copy(self)
@@ -197,6 +222,8 @@ class Estimates:
 
     def unknown(self, analysis: Analysis) -> dict[str, Any]:
         """Which results of an analysis move when the parameters that are not identified do."""
+        if self.origin.borrowed:  # what follows from the matrices would look certain
+            return dict.fromkeys(analysis(self.theta[None]), True)
         if self.draws is None or self.draws.unknown is None or not self.draws.unknown.any():
             return {}
         nudge = 1e-3 * np.sin(1.0 + np.arange(len(self.theta))) * self.draws.unknown
@@ -243,6 +270,11 @@ class Fitted(Estimates):
     usual_bootstrap: str
 
     @property
+    def coefficients(self) -> pd.Index:
+        """The rows of `coef`, which are the first of θ."""
+        return self.parameters
+
+    @property
     def has_errors(self) -> bool:
         """Whether standard errors can be had without a long wait."""
         return True
@@ -258,6 +290,14 @@ class Fitted(Estimates):
 
     def replicate(self, n: Any, seed: Any, executor: Any, method: Any) -> Draws:
         """Make n new data sets from the estimates, and fit each of them."""
+        raise NotImplementedError
+
+    def replicate_data(self, method: str) -> Callable[[np.random.Generator], np.ndarray]:
+        """What makes the observations of a replicate, from its random numbers."""
+        raise NotImplementedError
+
+    def without(self, zero: np.ndarray) -> Fitted:
+        """The fit with these parameters of B fixed at zero."""
         raise NotImplementedError
 
     def design(self, letter: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,14 +11,15 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from marss import arguments
+from marss.analysis.estimates import Fitted
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
+from marss.analysis.score import CRITERIA, Score
 from marss.analysis.selection import nesting
 from marss.errors import DataError, ModelError, listed, warn
 from marss.model.stable import spectral_radius
 from marss.results.fit import Fit
 from marss.results.var import VarFit
 
-CRITERIA = ("aicc", "aic", "bic")
 _ROUNDING = 1e-4  # in a log-likelihood at its maximum
 
 
@@ -51,12 +52,13 @@ def compare(fits: Any, *more: Any, criterion: str = "aicc") -> pd.DataFrame:
     if not named:
         raise ModelError("fits is empty. Give a list or a dict of fits.")
     _require_same_data({f"fits[{name!r}]": fit for name, fit in named.items()})
-    columns = ["loglik", "n_params", "aic", "aicc", "bic"]
+    scores = [_score(fit._estimates) for fit in named.values()]
     table = pd.DataFrame(
-        [[getattr(fit, column) for column in columns] for fit in named.values()],
+        [[one.loglik, one.n_params, *map(one.criterion, CRITERIA)] for one in scores],
         pd.Index(list(named), name="model", tupleize_cols=False),
-        columns,
+        ["loglik", "n_params", *CRITERIA],
     )
+    raised = table["n_params"].to_numpy() > [fit.n_params for fit in named.values()]
     unbounded = np.array([_is_unbounded(fit) for fit in named.values()])
     score = table[criterion].mask(unbounded)
     table["delta"] = score - score.min()
@@ -69,6 +71,7 @@ def compare(fits: Any, *more: Any, criterion: str = "aicc") -> pd.DataFrame:
             ~table["converged"].to_numpy() & ~unbounded,
             "These fits did not converge, so they may deserve a better rank",
         ),
+        (raised, "These hold estimates made from the same data, which n_params here counts"),
         (np.isinf(score.to_numpy()), "AICc is infinite where the data are so few"),
     ):
         if faulty.any():
@@ -160,6 +163,11 @@ def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRati
     return LikelihoodRatioTest(float(statistic), df, pvalue, bool(zero or singular), tuple(notes))
 
 
+def _score(est: Fitted) -> Score:
+    """Numbers that were carried over from a fit to these same data are still estimates."""
+    return est.score._replace(n_params=est.score.n_params + est.origin.borrowed * est.origin.seen)
+
+
 def _is_unbounded(fit: Fit | VarFit) -> bool:
     return not np.isfinite(fit.loglik) or fit._estimates.degenerate
 
@@ -214,6 +222,8 @@ def _require_nested(small: Any, large: Any) -> tuple[list[str], list[str]]:
 
 
 def _doubts(small: Any, large: Any) -> Iterator[str]:
+    if any(fit.origin.selected or fit.origin.seen for fit in (small, large)):
+        yield "A model was chosen or estimated with these data, so χ² does not hold."
     if not isinstance(small, MaximumLikelihood):
         return
     for name, fit in (("restricted", small), ("full", large)):

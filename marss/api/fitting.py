@@ -11,7 +11,7 @@ from marss import arguments
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.mixture import Mixture
 from marss.analysis.prediction.states import state_moments
-from marss.data.table import Table, as_table, as_tables, require_variation
+from marss.data.table import Table, as_table, as_tables, is_empty, require_variation
 from marss.errors import DataError, ModelError
 from marss.estimation.engine import Engine, smooth_states
 from marss.estimation.likelihood.maximise import Options, maximise
@@ -74,9 +74,9 @@ def fit(
         method, max_iter, tol, restarts, seed if seed is None else _generator(seed)
     )
     model, table = as_model(model, **matrices), as_table(y)
-    require_variation(table)
     tables = as_tables(table, c, d)
     problem = problem_for(model, *tables)
+    require_variation(table, problem.model)
     require_estimable(problem)
     starts = []
     if start is not None:
@@ -157,7 +157,7 @@ def simulate(
     steps, rng = arguments.count(steps, "steps"), _generator(seed)
     model, series, time = series_of(params, steps)
     labelled = next(
-        (as_table(given, what) for given, what in ((c, "c"), (d, "d")) if given is not None), None
+        (as_table(given, what) for given, what in ((c, "c"), (d, "d")) if not is_empty(given)), None
     )
     if labelled is not None:
         if len(labelled.time) != steps:

@@ -16,6 +16,7 @@ from marss import arguments
 from marss.analysis.estimators.batch import EXTRAS, Fitter
 from marss.data import sites
 from marss.data.sites import Dims, Reader, Site
+from marss.data.table import is_empty
 from marss.data.time.grid import show
 from marss.errors import DataError, ModelError, warn
 from marss.estimation.likelihood.maximise import Options
@@ -76,6 +77,7 @@ def fit_many(
         numbers are NaN.
     """
     check_executor(executor)
+    c, d = (None if is_empty(given) else given for given in (c, d))
     options = Options.checked(method, max_iter, Options.tol, restarts, Streams(seed).entropy)
     window = None if window is None else arguments.count(window, "window", 2)
     if arguments.count(stride, "stride") != 1 and window is None:

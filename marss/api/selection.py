@@ -90,5 +90,5 @@ def select_interactions(
     else:
         found = webs.stepwise(tables, model, stated, criterion, keep, executor)
     result = Selection(found, found.fit(0))
-    warn_of((*result.warnings, *result.best.warnings))
+    warn_of(dict.fromkeys((*result.warnings, *result.best.warnings)))
     return result

@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.time.grid import counted, extend, regular_grid, show
-from marss.data.transforms.record import undo
+from marss.data.time.grid import Grid, Stride, counted, extend, regular_grid, show, stride_of
+from marss.data.transforms.record import INTACT, Record
 from marss.data.unpacking import Unpacked, unpack
-from marss.errors import DataError, DataWarning, warn
+from marss.errors import DataError, DataWarning, listed, warn
+from marss.model.compiled import Compiled
+
+_UNDONE = ("estimate", "se", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +25,8 @@ class Table:
     """Values (time, series) in float64, NaN where missing, on a complete regular grid.
 
     `attrs` holds only text and numbers, so that netCDF can: `step`, `notes` (one a line), and
-    `transform` and `series_units` (JSON). The private fields recall the caller's rows, to line
-    covariates up.
+    `transform`, `series_units` and `stride` (JSON). The private fields recall the caller's rows,
+    to line covariates up.
     """
 
     values: np.ndarray
@@ -38,6 +41,17 @@ class Table:
     def step(self) -> str:
         """The length of a step: "1 year", "1 month", "1 step"."""
         return self.attrs.get("step") or regular_grid(self.time).step
+
+    @property
+    def stride(self) -> Stride:
+        """The step exactly. Data that a fit was applied to have the fit's, however few they are."""
+        known = self.attrs.get("stride")
+        return Stride(*json.loads(known)) if known else stride_of(self.time)
+
+    @property
+    def scale(self) -> str:
+        """What `prepare` made of the values, such as "standardised log"; empty if nothing."""
+        return Record.of(self.attrs).describe(self.names)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -75,12 +89,13 @@ def as_table(data: Any, what: str = "y") -> Table:
     return on_grid(unpack(data, what), what)
 
 
-def on_grid(given: Unpacked, what: str) -> Table:
+def on_grid(given: Unpacked, what: str, grid: Grid | None = None) -> Table:
     """Sort the rows and fill skipped steps, with a warning for each thing assumed."""
     values, notes = given.values, list(given.notes)
     attrs = _plain(given.attrs)
     times = pd.RangeIndex(len(values)) if given.times is None else given.times
-    grid = regular_grid(times, what, attrs.get("time_unit"))
+    attrs.pop("stride", None)  # it may be stale
+    grid = grid or regular_grid(times, what, attrs.get("time_unit"))
     if grid.rows is not None:
         values = np.full((len(grid.time), values.shape[1]), np.nan)
         values[grid.rows] = given.values
@@ -108,8 +123,11 @@ def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
-def require_variation(table: Table) -> None:
-    """Refuse a series that has no values, or never changes: nothing can be estimated from it."""
+def require_variation(table: Table, model: Compiled | None = None) -> None:
+    """Refuse a series that has no values, or never changes: nothing can be estimated from it.
+
+    One census can set the level of a state, though, if under `model` other series follow it.
+    """
     values = table.values
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if not table._labelled and values.shape[1] > len(values):
@@ -118,7 +136,11 @@ def require_variation(table: Table) -> None:
             "rows; if it runs across, as in R's MARSS, pass y.T.",
             DataWarning,
         )
-    for column in np.flatnonzero(~(low < high)):
+    sees: Any = (
+        np.eye(len(low), dtype=bool) if model is None else model.matrices["Z"].nonzero.any(axis=0)
+    )
+    alone = (sees & ~sees[low < high].any(axis=0)).any(axis=1)
+    for column in np.flatnonzero(~(low < high) & (alone | np.isnan(low))):
         name, seen = table.names[column], int((~np.isnan(values[:, column])).sum())
         if seen == 0:
             raise DataError(f"Series {name!r} has no values. Leave it out.")
@@ -136,12 +158,20 @@ def unpack_covariates(data: Any, what: str) -> Unpacked:
     return given
 
 
+def is_empty(data: Any) -> bool:
+    """Whether there are no covariates: None, or a table with no columns."""
+    if data is None or isinstance(data, Mapping | list | tuple):
+        return not data
+    sizes: Any = np.shape(data) if hasattr(data, "shape") else ()
+    return len(sizes) == 2 and (0 in sizes if isinstance(data, xr.DataArray) else sizes[1] == 0)
+
+
 def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
     """Covariates at each step of `y`, matched by time, or by position if they have no times.
 
     They may span more time than `y`. They may not have a gap, even where `y` is missing.
     """
-    if data is None:
+    if is_empty(data):
         return None
     given = unpack_covariates(data, what)
     rows = covariate_rows(given, y, what, y.time)
@@ -170,7 +200,20 @@ def as_covariates(data: Any, y: Table, what: str = "c") -> Table | None:
         )
     attrs = _plain(given.attrs) | {"step": y.step}
     add_notes(attrs, given.notes)
+    if record := vouched(given):
+        attrs["transform"] = record.stamped(values, y.time, given.names)
+    elif Record.of(attrs):
+        del attrs["transform"]
     return Table(values, y.time, given.names, attrs)
+
+
+def vouched(given: Unpacked) -> Record:
+    """What `prepare` did to those columns that are still as it left them."""
+    record = Record.of(given.attrs)
+    times = pd.RangeIndex(len(given.values)) if given.times is None else given.times
+    each = zip(given.names, given.values.T, strict=True)
+    sound = {name: name for name, values in each if record.holds(name, values, times)}
+    return record.renamed(sound) if sound else Record()
 
 
 def as_tables(y: Table, c: Any, d: Any) -> Tables:
@@ -199,7 +242,7 @@ def covariate_rows(
     y_unlabelled = not y._labelled or (y_is_numbered and _from_zero(y.time) and theirs is None)
     if times is None or unlabelled or y_unlabelled:
         return _by_position(rows, y, what, len(span), lead)
-    return rows if times is span or times.equals(span) else _by_time(times, span, y.step, what)
+    return rows if times is span or times.equals(span) else by_time(times, span, y, what)
 
 
 def _from_zero(index: pd.Index) -> bool:
@@ -221,8 +264,9 @@ def _by_position(rows: np.ndarray, y: Table, what: str, size: int, lead: int) ->
     return found
 
 
-def _by_time(times: pd.Index, span: pd.Index, step: str, what: str) -> np.ndarray:
-    have, want = times, span
+def by_time(times: pd.Index, span: pd.Index, y: Table, what: str) -> np.ndarray:
+    """The position in `times` of each time of `span`, which has the step of y; or -1."""
+    have, want, step = times, span, y.step
     unit = step.split()[-1].removesuffix("s")
     kinds = {have.dtype.kind, want.dtype.kind}
     if (unit == "month" and kinds == {"M"}) or (unit == "year" and "M" in kinds):
@@ -235,10 +279,14 @@ def _by_time(times: pd.Index, span: pd.Index, step: str, what: str) -> np.ndarra
             f"{what} has more than one row for time {show(times[have.duplicated()][0])}. Keep one."
         )
     numeric = have.dtype.kind in "if" and want.dtype.kind in "if"
-    if numeric and want.dtype.kind == "f" and len(want) > 1:
+    if numeric and "f" in kinds:
         order = have.argsort()
-        tolerance = 0.13 * (want[1] - want[0])
-        near = have[order].astype(float).get_indexer(want, "nearest", tolerance=tolerance)
+        tolerance = (0.13 if want.dtype.kind == "f" else 1e-6) * y.stride.size
+        near = (
+            have[order]
+            .astype(float)
+            .get_indexer(want.astype(float), "nearest", tolerance=tolerance)
+        )
         rows = np.where(near < 0, -1, order[near])
     elif numeric or have.dtype.kind == want.dtype.kind:
         rows = have.get_indexer(want)
@@ -261,7 +309,14 @@ def _periods(index: pd.Index, unit: str) -> pd.Index:
 
 def future_times(table: Table, steps: int) -> pd.Index:
     """The `steps` times that follow the table's last."""
-    return extend(table.time, steps)
+    return extend(table.time, steps, table.stride)
+
+
+def on_scale(table: Table, result: xr.Dataset, original_units: bool) -> xr.Dataset:
+    """A result in the original units, or else with the attribute `scale` if it is not in them."""
+    if original_units:
+        return to_original_units(table, result)
+    return result.assign_attrs(scale=scale) if (scale := table.scale) else result
 
 
 def to_original_units(table: Table, result: xr.Dataset) -> xr.Dataset:
@@ -270,4 +325,48 @@ def to_original_units(table: Table, result: xr.Dataset) -> xr.Dataset:
     After a log, `estimate` is the median and `se` is by the delta method; `lower` and `upper`
     are exact. States must be named after series, with their offset A already added.
     """
-    return undo(table.attrs.get("transform"), table.values, table.time, table.names, result)
+    record, out, time = trusted_record(table), result.copy(deep=True), result.indexes["time"]
+    dim = "series" if "series" in result.dims else "state"
+    for k, name in enumerate(map(str, result[dim].values)):
+        if record and name not in table.names:
+            raise DataError(
+                f"State {name!r} is not one of the series, so it has no original units. Ask for "
+                "imputed or forecast observations instead."
+            )
+        parts = {
+            key: out[key].transpose(dim, ..., "time").values[k] for key in _UNDONE if key in out
+        }
+        for key in parts.keys() - {"se"}:
+            parts[key][:], slope = record.undo(name, parts[key], time)
+            if key == "estimate" and "se" in parts:
+                parts["se"] *= slope
+    out.attrs = {
+        key: value for key, value in out.attrs.items() if key not in ("transform", "scale")
+    }
+    return out
+
+
+def trusted_record(table: Table) -> Record:
+    """What `prepare` did, once every value has been checked against it."""
+    record = Record.of(table.attrs)
+    if not record:
+        warn(
+            "The data carry no record from marss.prepare, so the results stay on their scale: "
+            "logs, if they are logs. pandas and NumPy drop the record: fit what prepare returns.",
+            DataWarning,
+        )
+        return record
+    each = zip(table.names, table.values.T, strict=True)
+    doubtful = {k: v for k, v in each if record.standing(k, v, table.time) != INTACT}
+    if changed := [k for k, v in doubtful.items() if not record.holds(k, v, table.time)]:
+        raise DataError(
+            f"The data were joined, changed or renamed after marss.prepare ({listed(changed, 6)}), "
+            "so their original units are not known. Make such changes first, and prepare last."
+        )
+    if doubtful:
+        warn(
+            f"Values were added to {listed(doubtful, 6)} after marss.prepare. Their original units "
+            "are right only if they were prepared in the same way, and not centred.",
+            DataWarning,
+        )
+    return record

@@ -12,7 +12,7 @@ from marss import arguments
 from marss.analysis.dynamics import community, shocks
 from marss.analysis.estimates import Estimates
 from marss.display.text.sections import Printed
-from marss.errors import warn_of
+from marss.errors import ModelError, warn_of
 from marss.model.given import DIMS
 from marss.results.pairing import SMOOTHED, SPANNING, WIDENED, comparable, fitted_kind, using
 
@@ -20,7 +20,13 @@ if TYPE_CHECKING:
     from marss.analysis.diagnostics.cross_validation import CrossValidation
     from marss.results.plotting.estimators import ResultPlots
 
-_ELSEWHERE = {"omega": "stability().omega", "predict": "forecast(steps)", "resid": "residuals()"}
+_ELSEWHERE = {
+    "omega": "Use .stability().omega.",
+    "predict": "Use .forecast(steps).",
+    "resid": "Use .residuals().",
+    "posterior": "A fit by marss.fit has one.",
+    "draws": "For whole paths, use fit.draws(n, bootstrap=boot).",
+}
 
 
 class Result(Printed):
@@ -92,6 +98,8 @@ class Result(Printed):
             bootstrap adds `share_stable`, and a posterior `p_stable`. Times are in steps; the
             attribute `step` says how long one is.
         """
+        if isinstance(states, Result):
+            raise ModelError("The first argument is states. Write stability(bootstrap=...).")
         est = using(self._estimates, bootstrap, interval)
         return community.stability(est, states, arguments.probability(level), interval)
 
@@ -259,6 +267,7 @@ class Result(Printed):
         self,
         kind: str = SMOOTHED,
         *,
+        interval: str = "confidence",
         level: float = 0.95,
         original_units: bool = False,
         bootstrap: Any = None,
@@ -266,12 +275,13 @@ class Result(Printed):
         """Z x + A + D d: each series without its observation error, over (time, series).
 
         The arguments are those of `states`. For least squares, whose smoothed series are the data
-        themselves, `kind` is "predicted" unless it is given.
+        themselves, `kind` is "predicted" unless it is given. With `interval="prediction"` the
+        interval is for another observation at that step, so it has the observation error.
         """
         from marss.analysis.prediction.states import fitted
 
         est = using(self._estimates, bootstrap)
-        return fitted(est, fitted_kind(est, kind), level, original_units)
+        return fitted(est, fitted_kind(est, kind), level, original_units, interval)
 
     def impute(
         self, *, level: float = 0.95, original_units: bool = False, bootstrap: Any = None
@@ -347,7 +357,7 @@ class Result(Printed):
         level: float = 0.95,
         seed: Any = None,
     ) -> xr.Dataset:
-        """P(Z x + A + D d is below a threshold at some step within a horizon), by simulation.
+        """P(true abundance, Z x + A, is below a threshold within a horizon), by simulation.
 
         Paths start from the uncertain last state, and have process error but no observation error.
 
@@ -367,8 +377,8 @@ class Result(Printed):
             For series that `marss.prepare` did not log. True says that they are natural logs, and
             the threshold is then a count. Otherwise it is on the scale of the series. `decline`
             and `total` need to be told which.
-        c, d, matrices
-            As in `forecast`.
+        c, matrices
+            As in `forecast`. `d`, such as sampling effort, has no bearing on true abundance.
         n : int
             The number of paths.
         seed : int or Generator, optional
@@ -382,13 +392,12 @@ class Result(Printed):
             many paths. In a short series they are far apart. A posterior's `probability` is the
             mean over its draws.
         """
-        from marss.analysis.prediction.extinction import Risk, target_of
-        from marss.analysis.prediction.future import ahead_of
+        from marss.analysis.prediction.extinction import Risk, steps_ahead, target_of
         from marss.parallel import Streams
 
         est = using(self._estimates, bootstrap).recent
         target = target_of(est.y, threshold, decline, total, logged)
-        risk = Risk(est.problem, ahead_of(est, steps, c, d, matrices), target, Streams(seed))
+        risk = Risk(est.problem, steps_ahead(est, steps, c, d, matrices), target, Streams(seed))
         return risk.over(est, arguments.count(n, "n"), arguments.probability(level))
 
     def residuals(
@@ -436,7 +445,7 @@ class Result(Printed):
         self,
         method: str = "cells",
         *,
-        folds: int | None = None,
+        folds: Any = None,
         horizon: int | None = None,
         initial: int | None = None,
         stride: int | None = None,
@@ -444,6 +453,7 @@ class Result(Printed):
         level: float = 0.95,
         seed: Any = None,
         executor: Any = None,
+        bootstrap: Any = None,
     ) -> CrossValidation:
         """Hide some observations, fit the model to the rest, and score its predictions of them.
 
@@ -455,8 +465,9 @@ class Result(Printed):
         method : {"cells", "rolling"}
             "cells" hides values at random, which tests filling gaps. "rolling" hides all that
             follows an origin, and moves the origin on, which tests forecasting.
-        folds : int, default 10
-            For "cells". Each observed value is in one fold.
+        folds : int or labels, default 10
+            For "cells": how many, dealt at random. Or your own: a label for each step, or for each
+            cell of `y`. Cells with one label are hidden together; NaN or None is never hidden.
         horizon : int, default 1
             For "rolling": how many steps to forecast from each origin.
         initial : int, optional
@@ -481,7 +492,31 @@ class Result(Printed):
         from marss.analysis.diagnostics.cross_validation import cross_validate
 
         plan = {"folds": folds, "horizon": horizon, "initial": initial, "stride": stride}
-        return cross_validate(self._estimates, method, refit, level, seed, executor, **plan)
+        est = using(self._estimates, bootstrap)
+        return cross_validate(est, method, refit, level, seed, executor, **plan)
+
+    def kalman(self) -> xr.Dataset:
+        """All that the filter and smoother compute, at the estimates. Lags add earlier states.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `predicted`, `filtered` and `smoothed` states, each with its `_cov`; `lag_one_cov`,
+            cov(x_t, x_{t-1} | y); the one-step `innovation` and its `innovation_cov`; the `gain`,
+            which is zero for a gap; the smoothed `start` and `start_cov`; and `loglik`.
+        """
+        from marss.analysis.prediction.kalman import kalman
+
+        return kalman(self._estimates)
+
+    def to_latex(self, *, estimates: bool = False) -> str:
+        """The model's equations as LaTeX, with the parameters' names or with their `estimates`.
+
+        A matrix that changes with time, or has more than ten rows, is shown by its letter.
+        """
+        from marss.display.text.latex import latex
+
+        return latex(self._estimates.model, self._estimates.theta if estimates else None)
 
     @property
     def plot(self) -> ResultPlots:
@@ -557,7 +592,7 @@ class Result(Printed):
         def __getattr__(self, name: str) -> Any:
             if hasattr(type(self), name):  # a property failed; let it say how
                 return object.__getattribute__(self, name)
-            hint = f" Use .{_ELSEWHERE[name]}." if name in _ELSEWHERE else ""
+            hint = f" {_ELSEWHERE[name]}" if name in _ELSEWHERE else ""
             if name in DIMS:
                 if name in (params := self._estimates.params):
                     return params[name].copy()

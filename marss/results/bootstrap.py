@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from marss import arguments
 from marss.analysis.dynamics.community import metric_draws
 from marss.analysis.dynamics.stability import METRICS
 from marss.analysis.estimates import Estimates
 from marss.analysis.uncertainty.intervals import Replicates, bootstrap_cautions, n_unstable
 from marss.display.text.sections import Section
 from marss.errors import warn
+from marss.parallel import Streams
 from marss.results import summaries
 from marss.results.base import Result
 
@@ -95,6 +97,21 @@ class Bootstrap(Result):
             parameter that is not identified has only its estimate.
         """
         return self._estimates.summarise_parameters(level, interval)
+
+    def data(self, replicates: Any = None) -> xr.DataArray:
+        """The data that replicates were fitted to, over (replicate, time, series).
+
+        They are made again from the seed. `replicates` is a number or several; the default is all.
+        """
+        est: Any = self._estimates
+        chosen = arguments.pick(replicates, range(self.n), "replicates", "replicate")
+        arguments.require_room(len(chosen) * est.y.values.size, "replicates")
+        entropy, key = self._draws.entropy or (self.seed, ())
+        streams = Streams(np.random.SeedSequence(entropy, spawn_key=key))
+        make, y = est.replicate_data(self.method), self.y
+        y.attrs = {"step": est.y.step}
+        each = [make(streams[index]) for index in chosen]
+        return y.expand_dims(replicate=chosen).copy(data=np.array(each))
 
     def stability_replicates(self, states: Any = None) -> xr.Dataset:
         """The seven metrics and `is_stationary` over `replicate`, for those that were fitted."""

@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from marss import arguments
+from marss.analysis.estimates import Origin
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.uncertainty.information import KINDS, missing_errors
 from marss.display.text.sections import Section
-from marss.errors import ModelError, warn
+from marss.errors import ModelError, warn, warn_of
 from marss.estimation.engine import smooth_states
 from marss.estimation.likelihood.maximise import maximise
 from marss.estimation.setup import problem_for, require_estimable
@@ -21,6 +22,7 @@ from marss.model.spec import Model
 from marss.results import summaries
 from marss.results.bootstrap import Bootstrap
 from marss.results.fitted import FittedResult
+from marss.results.pairing import WIDENED, using
 
 if TYPE_CHECKING:
     from marss.results.posterior import PenalisedFit, Posterior
@@ -44,7 +46,9 @@ class Fit(FittedResult):
         """
         return self._estimates.history
 
-    def coef(self, information: str = "observed", *, level: float = 0.95) -> pd.DataFrame:
+    def coef(
+        self, information: str = "observed", *, level: float = 0.95, bootstrap: Any = None
+    ) -> pd.DataFrame:
         """The parameters, with standard errors from the inverse of the information.
 
         An interval is estimate ± z·se. For a variance it is made on the log scale, so it stays
@@ -57,6 +61,8 @@ class Fit(FittedResult):
             matrix of first derivatives, which R's MARSS uses.
         level : float
             The coverage of `lower` and `upper`.
+        bootstrap : Bootstrap, optional
+            This fit's, to give its `coef` instead.
 
         Returns
         -------
@@ -66,6 +72,8 @@ class Fit(FittedResult):
             for its error and limits. "near zero" marks a variance smaller than its error, and
             "not converged" every parameter of such a fit.
         """
+        if bootstrap is not None:
+            return using(self._estimates, bootstrap).summarise_parameters(level, WIDENED)
         kind, solution = (
             arguments.choice(information, KINDS, "information"),
             self._estimates.solution,
@@ -200,7 +208,8 @@ class Fit(FittedResult):
         Parameters
         ----------
         y, c, d
-            As in `marss.fit`, with the same names, step and transform as the fitted data.
+            As in `marss.fit`, with the same names and step as the fitted data. They are put on
+            the fitted scale, if they were prepared otherwise or not at all.
         start : {"new", "same", "continue"}
             "new" is for another place or period: an x0 that was estimated is estimated again.
             "same" keeps x0, for the fitted series with more rows. A stationary start stays so
@@ -214,16 +223,21 @@ class Fit(FittedResult):
         -------
         Fit
             Its model has the estimates as fixed numbers, so it has states, residuals, forecasts
-            and a log-likelihood for the new data, but no standard errors for those numbers.
+            and a log-likelihood for the new data, but no intervals for those numbers.
         """
-        from marss.analysis.prediction.new_data import carried
+        from marss.analysis.prediction.new_data import carried, has_seen
 
         spec, tables = carried(self._estimates, self.model, y, c, d, start, matrices)
         problem = problem_for(spec, *tables)
         require_estimable(problem)
         if not problem.model.n_params:
             smooth_states(problem, np.zeros(0))  # says so if the data are impossible
-        return Fit(MaximumLikelihood(spec, tables, problem, maximise(problem)))._warned()
+        found = MaximumLikelihood(spec, tables, problem, maximise(problem))
+        selected, borrowed, _ = self._estimates.origin
+        borrowed += self.n_params - problem.model.n_params
+        seen = has_seen(self._estimates.y, found.y)
+        warn_of(found._cautions())
+        return Fit(found.coming_from(Origin(selected and seen, borrowed, seen)))
 
     def _sections(self) -> list[Section]:
         return summaries.of_fit(self._estimates)

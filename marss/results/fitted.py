@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from marss import arguments
 from marss.analysis.dynamics import causality
 from marss.analysis.dynamics.causality import WaldTest
 from marss.analysis.estimates import Fitted
+from marss.parallel import Streams
 from marss.results.base import Result
 from marss.results.pairing import using
 
@@ -54,13 +59,32 @@ class FittedResult(Result):
         """Whether the gradient is zero at the estimates, to within `tol`."""
         return self._estimates.converged
 
-    def granger(self, cause: Any, effect: Any = None) -> WaldTest:
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the estimates, labelled as in `coef`; NaN for what has no error."""
+        index = self._estimates.coefficients
+        arguments.require_room(len(index) ** 2, "parameters")
+        return pd.DataFrame(self._estimates.covariance(np.arange(len(index))), index, index)
+
+    def granger(
+        self,
+        cause: Any,
+        effect: Any = None,
+        *,
+        bootstrap: int = 0,
+        seed: Any = None,
+        executor: Any = None,
+    ) -> WaldTest:
         """Test that `cause` has no effect on `effect` at any lag: B[:, effect, cause] = 0.
 
         Parameters
         ----------
         cause, effect : a name or several
             `effect` defaults to all the other states.
+        bootstrap : int
+            Simulate this many data sets in which there is no such effect, and rank the likelihood
+            ratio among theirs. That holds its level in short, gappy series. Wald's may not.
+        seed, executor
+            As in `bootstrap`.
 
         Returns
         -------
@@ -72,7 +96,9 @@ class FittedResult(Result):
         ModelError
             If the model fixes all these cells, or one of them at a value other than zero.
         """
-        return causality.groups(self._estimates, "B", cause=cause, effect=effect)
+        return causality.groups(
+            self._estimates, "B", _simulated(bootstrap, seed, executor), cause=cause, effect=effect
+        )
 
     def instantaneous(self, a: Any, b: Any = None) -> WaldTest:
         """Test that the process errors of two groups are uncorrelated: Q[a, b] = 0.
@@ -92,9 +118,17 @@ class FittedResult(Result):
         ModelError
             If the model fixes these cells, as a diagonal Q does.
         """
-        return causality.groups(self._estimates, "Q", a=a, b=b)
+        return causality.groups(self._estimates, "Q", None, a=a, b=b)
 
-    def causality(self, kind: str = "granger", *, correction: str = "holm") -> pd.DataFrame:
+    def causality(
+        self,
+        kind: str = "granger",
+        *,
+        correction: str = "holm",
+        bootstrap: int = 0,
+        seed: Any = None,
+        executor: Any = None,
+    ) -> pd.DataFrame:
         """Test every pair of states, and correct the p-values for the number of tests.
 
         Parameters
@@ -103,6 +137,8 @@ class FittedResult(Result):
         correction : {"holm", "bonferroni", "fdr", "none"}
             The first two bound the chance of any false link. "fdr" (Benjamini and Hochberg)
             bounds the expected share of false links.
+        bootstrap, seed, executor
+            As in `granger`.
 
         Returns
         -------
@@ -110,7 +146,9 @@ class FittedResult(Result):
             A row for each pair, with `statistic`, `df`, `pvalue`, `adjusted` and `note`. A pair
             that the model fixes is NaN, with the reason, and does not count as a test.
         """
-        return causality.pairs(self._estimates, kind, correction)
+        return causality.pairs(
+            self._estimates, kind, correction, _simulated(bootstrap, seed, executor)
+        )
 
     def draws(
         self,
@@ -153,4 +191,16 @@ class FittedResult(Result):
         return draws(est, n, steps, c, d, matrices, original_units, seed)
 
     def _replicated(self, n: Any, seed: Any, executor: Any, method: Any) -> Fitted:
-        return self._estimates.with_draws(self._estimates.replicate(n, seed, executor, method))
+        streams = Streams(seed)
+        root = np.random.SeedSequence(streams.entropy, spawn_key=streams._key)
+        draws: Any = self._estimates.replicate(n, root, executor, method)
+        entropy = [np.array(root.entropy, object).tolist(), list(root.spawn_key)]
+        return self._estimates.with_draws(replace(draws, entropy=entropy))
+
+
+def _simulated(n: Any, seed: Any, executor: Any) -> causality.Simulate | None:
+    if not arguments.count(n, "bootstrap", 0):
+        return None
+    from marss.analysis.uncertainty.null_test import null_test
+
+    return partial(null_test, n=arguments.count(n, "bootstrap", 19), seed=seed, executor=executor)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from marss.analysis.estimates import Origin
 from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample, Sampling
 from marss.analysis.estimators.factors import Factors
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
@@ -94,6 +95,7 @@ def _result(dataset: xr.Dataset, record: Record) -> tuple[Result, float]:
     else:
         est = _state_space(dataset, record, (y, c, d))
         loglik = Engine(est.problem).loglik(est.theta)
+    est.coming_from(Origin(**record.get("origin", {"selected": "search" in record})))
     if "search" in record:
         return Selection(_webs(record["search"], est), est), loglik
     if "draws" not in dataset:

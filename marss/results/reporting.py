@@ -107,7 +107,12 @@ def _intervals(
         est, notes = quick_bootstrap(est, count, seed or 0, executor)
         warn_of(notes)
         text = "0" if est.draws else "none, since nothing was drawn at random for this page"
-    return est, [f"Bootstrap: {note}" for note in notes], text if seed is None else str(seed)
+    prefix = "Bootstrap: " * (not isinstance(est, PosteriorMode))
+    return (
+        est,
+        [prefix + note for note in notes if note not in est.warnings],
+        text if seed is None else str(seed),
+    )
 
 
 def _about_draws(est: Estimates) -> str:
@@ -144,11 +149,13 @@ def _community(asked: Estimates, drawn: Estimates) -> Community | str:
     point, draws = community.stability(asked.with_draws(None)), drawn.draws
     metrics = point[[*METRICS, "omega"]].expand_dims(statistic=["estimate"])
     kind = source = ""
-    cells = "the standard errors" if asked.draws is None else "the bootstrap"
+    cells = "the standard errors" if asked.draws is None else "the bootstrap, by the widened rule"
     if draws is not None:
         metrics, rough = community.stability(drawn), draws.method == APPROXIMATE
         kind = "approximate 95% intervals" if rough else f"95% {draws.kind} intervals"
         source = f"{draws.ok.sum()} {'draws of the parameters' if rough else draws.noun}."
+        if not (rough or draws.are_theta):
+            source += " They follow the spanning rule; see the end of the page."
     others: xr.Dataset = point[["is_stationary", "cycle_period", "cycle_damping"]]
     if "p_stable" in metrics:  # near instability, posterior means run away
         source += f" The estimates are medians. {stable_note(float(metrics['p_stable']))}"
@@ -157,7 +164,8 @@ def _community(asked: Estimates, drawn: Estimates) -> Community | str:
         others["is_stationary"] = (
             metrics["return_rate_mean"].sel(statistic="estimate", drop=True) < 1
         )
-        cells = "the posterior"
+        cycle = metrics[["cycle_period", "cycle_damping"]].sel(statistic="estimate", drop=True)
+        others, cells = others.assign(cycle.where(metrics["share_cycling"] > 0.5)), "the posterior"
     metrics = metrics.reindex(statistic=["estimate", "lower", "upper"]).assign(others)
     B = community.interactions(asked, 0.95)
     cells = "" if isinstance(asked, PosteriorMode) else cells

@@ -49,6 +49,7 @@ def save(est: Estimates, webs: Webs | None, path: Any) -> None:
         for key in ("variances", "correlations"):
             own = record["priors"][key].items()
             record["priors"][key] = [[i, type(prior).__name__, *astuple(prior)] for i, prior in own]
+    record["origin"] = est.origin._asdict()
     if est.draws is not None:
         dataset["draws"] = ("draw", "parameter"), est.draws.values
     if isinstance(est.draws, Replicates):

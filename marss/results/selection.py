@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import wraps
 from typing import Any
 
 import pandas as pd
@@ -13,7 +12,7 @@ from marss.analysis.estimates import Fitted
 from marss.analysis.estimators.regression import LeastSquares
 from marss.analysis.estimators.webs import Webs
 from marss.display.text.sections import Section
-from marss.errors import ModelError, warn
+from marss.errors import ModelError
 from marss.estimation.least_squares import split
 from marss.results import summaries
 from marss.results.base import Result
@@ -79,18 +78,13 @@ class Selection(Result):
         values = split(webs.ranking.support, webs.rules.web.lags)[0]
         return B.copy(data=values.reshape(B.shape).copy()).rename("support")
 
-    def coef(self, information: str = "observed", *, level: float = 0.95) -> pd.DataFrame:
+    def coef(self, information: str = "observed", **options: Any) -> pd.DataFrame:
         """`coef` of the best fit. Its intervals do not allow for the search."""
-        return self.best.coef(information, level=level)
+        return self.best.coef(information, **options)
 
     def bootstrap(self, *args: Any, **options: Any) -> Bootstrap:
         """`bootstrap` of the best fit. Every replicate keeps its links."""
         return self.best.bootstrap(*args, **options)
-
-    @wraps(Result.cross_validate)
-    def cross_validate(self, *args: Any, **options: Any) -> Any:
-        warn("The links were chosen with the values that are held out, so the scores flatter them.")
-        return self.best.cross_validate(*args, **options)
 
     def _sections(self) -> list[Section]:
         return summaries.of_search(self._webs, self._estimates)

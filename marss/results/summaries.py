@@ -90,15 +90,27 @@ def of_posterior(est: PosteriorSample) -> list[Section]:
 def of_search(webs: Webs, best: Fitted) -> list[Section]:
     overview = searches.overview(webs.rules, webs.ranking, webs.criterion, webs.how, best.score)
     tables = searches.tables(webs.rules.web, webs.links(best), webs.models(best), webs.criterion)
-    return [overview, *warned((*best.warnings, *webs.warnings)), *tables]
+    return [overview, *warned(dict.fromkeys((*best.warnings, *webs.warnings))), *tables]
 
 
 def _opening(overview: Section, est: Estimates) -> list[Section]:
-    return [overview, *warned(est.warnings), *[Section("Data", est.y.notes)] * bool(est.y.notes)]
+    return [overview, *warned(est.warnings), *_data(est)]
+
+
+def _data(est: Estimates) -> list[Section]:
+    """What was done to the series and to the covariates."""
+    lines = list(est.y.notes)
+    for letter, table in (("c", est.c), ("d", est.d)):
+        told = {line.removeprefix("Covariates: ") for line in est.y.notes if line.startswith("Cov")}
+        if notes := [note for note in (table.notes if table else ()) if note not in told]:
+            lines.append(f"Covariates ({letter}): {' '.join(notes)}")
+    if "standardised" in est.y.scale:
+        lines.append("The likelihood, the criteria and all estimates are those of the z-scores.")
+    return [Section("Data", tuple(lines))] * bool(lines)
 
 
 def _bayesian(overview: Section, est: Estimates, coef: pd.DataFrame) -> list[Section]:
-    return [overview, *warned(est.warnings), shortened(tabled("Parameters", coef), "coef()")]
+    return [*_opening(overview, est), shortened(tabled("Parameters", coef), "coef()")]
 
 
 def _stability(est: Estimates) -> list[Section]:

@@ -14,6 +14,7 @@ from marss.errors import warn
 from marss.results import summaries
 from marss.results.bootstrap import Bootstrap
 from marss.results.fitted import FittedResult
+from marss.results.pairing import WIDENED, using
 
 
 class VarFit(FittedResult):
@@ -54,14 +55,17 @@ class VarFit(FittedResult):
         """
         return self._estimates.explained["conditional_r_squared"]
 
-    def coef(self, information: str = "observed", *, level: float = 0.95) -> pd.DataFrame:
+    def coef(
+        self, information: str = "observed", *, level: float = 0.95, bootstrap: Any = None
+    ) -> pd.DataFrame:
         """The free coefficients, with t intervals and tests.
 
         Parameters
         ----------
         information : {"observed", "harvey"}
             For a regression the two are the same, and "harvey" warns that it changes nothing.
-        level : float
+        level, bootstrap
+            As in `Fit.coef`.
 
         Returns
         -------
@@ -69,6 +73,8 @@ class VarFit(FittedResult):
             Rows such as "B.(wolf,moose)", for the effect of moose on wolves; columns `estimate`,
             `se`, `lower`, `upper` and `pvalue`.
         """
+        if bootstrap is not None:
+            return using(self._estimates, bootstrap).summarise_parameters(level, WIDENED)
         if arguments.choice(information, ("observed", "harvey"), "information") == "harvey":
             warn(
                 'information="harvey" changes nothing in least squares: these are the t intervals '

@@ -19,8 +19,9 @@ from marss.analysis.estimates import Estimates, Fitted
 from marss.analysis.mixture import Moments
 from marss.analysis.prediction.pooling import pooled
 from marss.analysis.prediction.states import imputed
-from marss.data.table import Table, require_variation
-from marss.errors import DataError, ModelError, warn_of
+from marss.data.table import Table, by_time, require_variation
+from marss.data.unpacking import time_dimension
+from marss.errors import DataError, DataWarning, ModelError, warn, warn_of
 from marss.estimation.engine import Smoothed
 from marss.parallel import Streams, repeat
 
@@ -43,7 +44,7 @@ class CrossValidation:
         distribution. For `rmse`, `mae`, `mase`, `crps` and `log_score`, smaller is better.
     predictions : xarray.Dataset
         `observed`, `estimate`, `se`, `lower` and `upper`, over (time, series) with each value's
-        `fold`, or over (horizon, time, series), where `time` is the step predicted.
+        `fold` (a row of `folds`), or over (horizon, time, series) at the step predicted.
     folds : pandas.DataFrame
         For each fold or origin: `converged`, `identified`, and the `error` that stopped it, if any.
     """
@@ -55,7 +56,9 @@ class CrossValidation:
     def __repr__(self) -> str:
         what = "origins" if "horizon" in self.predictions.dims else "folds of held-out values"
         table = self.scores.to_string(float_format="{:.4g}".format)
-        return "\n".join([f"Cross-validation over {len(self.folds)} {what}", table, *_notes(self)])
+        scale = [_on(scale) for scale in [self.predictions.attrs.get("scale")] if scale]
+        heading = f"Cross-validation over {len(self.folds)} {what}"
+        return "\n".join([heading, table, *scale, *_notes(self)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -103,7 +106,7 @@ class _Predictor:
     def _estimates(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
         if not self.refit:
             return self.est.on(self.est.problem.with_y(y))
-        require_variation(Table(y, pd.RangeIndex(len(y)), self.est.y.names))
+        require_variation(Table(y, pd.RangeIndex(len(y)), self.est.y.names), self.est.model)
         est, draws = self.est.refit(y, rng), self.est.draws
         if draws is None or not isinstance(est, Fitted):
             return est
@@ -121,28 +124,70 @@ def cross_validate(
         if value is not None:
             if owner != method:
                 raise ModelError(f'{name} is an option of method="{owner}", not "{method}".')
-            counts[name] = arguments.count(value, name, 2 if name == "folds" else 1)
+            own = name == "folds" and np.ndim(value) > 0
+            counts[name] = value if own else arguments.count(value, name, 1 + (name == "folds"))
+    if est.origin.selected or est.origin.seen:
+        warn(
+            "The model was chosen or estimated with the values held out, so the scores flatter it."
+        )
+    if "standardised" in est.y.scale:
+        warn(f"{_on(est.y.scale)} They cannot be compared with those of other scales.", DataWarning)
     predictor = _Predictor(est, refit, arguments.probability(level), Streams(seed))
     return (_by_cells if method == "cells" else _by_origin)(predictor, executor, **counts)
 
 
-def _by_cells(predictor: _Predictor, executor: Any, folds: int = 10) -> CrossValidation:
-    """Deal each series' values at random into folds, and predict each fold from the others."""
-    seen, rng = ~np.isnan(predictor.est.y.values), predictor.streams[0]
+def _dealt(seen: np.ndarray, folds: int, rng: np.random.Generator) -> tuple[np.ndarray, pd.Index]:
+    """Deal each series' values at random into folds."""
     if folds > seen.sum():
         raise ModelError(f"folds is {folds}, but there are only {seen.sum()} observed values.")
     fold, dealt = np.full(seen.shape, -1), 0
     for column, rows in enumerate(map(np.flatnonzero, seen.T)):
         fold[rng.permutation(rows), column] = (dealt + np.arange(len(rows))) % folds
         dealt += len(rows)
+    return fold, pd.RangeIndex(folds)
+
+
+def _labelled(y: Table, given: Any) -> tuple[np.ndarray, pd.Index]:
+    """The user's own folds, numbered in the order of their labels."""
+    if isinstance(given, xr.DataArray):
+        given = given.transpose(time_dimension(given), ...).to_pandas()
+    labels = np.array(given, object)
+    labels = labels[:, None] if labels.ndim == 1 else labels
+    if isinstance(given, pd.DataFrame) and set(map(str, given.columns)) >= set(y.names):
+        labels = labels[:, [list(map(str, given.columns)).index(name) for name in y.names]]
+    timed = isinstance(given, pd.DataFrame | pd.Series) and not given.index.equals(
+        pd.RangeIndex(len(given))
+    )
+    rows = by_time(given.index, y.time, y, "folds") if timed else np.arange(len(labels))
+    if not timed and y._rows is not None and len(labels) == len(y._rows):  # as y's rows were given
+        rows = np.full(len(y.time), -1)
+        rows[y._rows] = np.arange(len(labels))
+    if labels.ndim != 2 or len(rows) != len(y.time) or labels.shape[1] not in (1, len(y.names)):
+        raise ModelError(
+            f"folds has shape {np.shape(given)}, but must be a number, a label for each of the "
+            f"{len(y.time)} steps, or one for each step and series."
+        )
+    labels = np.where((rows[:, None] < 0) | np.isnan(y.values), np.array(None), labels[rows])
+    fold, index = pd.factorize(labels.ravel(), sort=True)
+    if not len(index):
+        raise ModelError("folds labels no observed value. Check that its times are those of y.")
+    return fold.reshape(labels.shape), pd.Index(list(index))
+
+
+def _by_cells(predictor: _Predictor, executor: Any, folds: Any = 10) -> CrossValidation:
+    """Predict each fold from the others."""
+    y = predictor.est.y
+    seen = ~np.isnan(y.values)
+    own = not isinstance(folds, int)
+    fold, labels = _labelled(y, folds) if own else _dealt(seen, folds, predictor.streams[0])
     work = replace(predictor, fold=fold)
-    outcomes = list(repeat(work, range(folds), executor=executor, label="folds"))
+    outcomes = list(repeat(work, range(len(labels)), executor=executor, label="folds"))
     columns = np.full((len(_COLUMNS), *seen.shape), np.nan)
     for index, outcome in enumerate(outcomes):
         columns[:, fold == index] = outcome.columns
     scores, predictions = _scored(columns, predictor)
     predictions["fold"] = ("time", "series"), fold
-    return _finished(scores, predictions, outcomes, pd.RangeIndex(folds, name="fold"))
+    return _finished(scores, predictions, outcomes, labels.rename("fold"))
 
 
 def _by_origin(
@@ -192,7 +237,7 @@ def _scored(columns: np.ndarray, predictor: _Predictor) -> tuple[pd.DataFrame, x
     predictions = xr.Dataset(
         {name: (("time", "series"), values) for name, values in found.items()},
         {"time": table.time.rename("time"), "series": list(names)},
-        {"level": predictor.level},
+        {"level": predictor.level} | ({"scale": table.scale} if table.scale else {}),
     )
     return pd.DataFrame(sums.T, index, list(SCORES)).astype({"n": int}), predictions
 
@@ -206,9 +251,14 @@ def _finished(
             f"Every refit failed, with too little left to fit. Hold out less, or give refit=False. "
             f"The last said: {outcomes[-1].error}"
         )
+    scores.attrs |= predictions.attrs
     result = CrossValidation(scores, predictions, folds)
     warn_of(_notes(result))
     return result
+
+
+def _on(scale: str) -> str:
+    return f"The scores are of the {scale} values that were fitted, not in the original units."
 
 
 def _notes(result: CrossValidation) -> list[str]:

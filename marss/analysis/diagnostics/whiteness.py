@@ -25,7 +25,7 @@ def tests(errors: np.ndarray, lags: Any, step: str) -> xr.Dataset:
     found = zip(names, (*ljung_box(r, se), *jarque_bera(errors)), strict=True)
     return xr.Dataset(
         {
-            "autocorrelation": (("lag", "series"), r),
+            "autocorrelation": (("lag", "series"), np.clip(r, -1, 1)),  # a few pairs can overshoot
             "autocorrelation_se": (("lag", "series"), se),
             **{name: ("series", values) for name, values in found},
         },
@@ -48,16 +48,19 @@ def _centred(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def autocorrelation(errors: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """r_k for k = 1..lags, and its standard error under independence, √(n_k / n(n + 2)).
+    """r_k for k = 1..lags, and its standard error under independence.
 
-    n counts the values of a series and n_k its pairs k steps apart: gaps keep their place.
+    A series has n values over T steps, and n_k pairs k steps apart. r_k is the mean product of
+    those pairs over the variance, times 1 - k/T as usual, so gaps do not shrink it.
     """
     centred, count, variance = _centred(errors)
     seen, each = ~np.isnan(errors), range(1, lags + 1)
     pairs = np.array([(seen[k:] & seen[:-k]).sum(axis=0) for k in each])
     products = np.array([(centred[k:] * centred[:-k]).sum(axis=0) for k in each])
-    r = np.where(pairs > 0, products / (count * variance), np.nan)
-    return r, np.where(np.isnan(r), np.nan, np.sqrt(pairs / (count * (count + 2))))
+    span = len(seen) - seen.argmax(axis=0) - seen[::-1].argmax(axis=0)
+    weight = (1 - np.array(each)[:, None] / span) / np.where(pairs > 0, pairs, np.nan)
+    r = weight * products / variance
+    return r, np.where(np.isnan(r), np.nan, weight * np.sqrt(pairs * count / (count + 2)))
 
 
 def ljung_box(r: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations, permutations
 from typing import Any
 
@@ -17,6 +16,10 @@ from marss import arguments
 from marss.analysis.estimates import Dynamics, Fitted
 from marss.errors import ModelError, warn
 
+# Tests that some parameters are zero: the statistic, the p-value and the number of replicates.
+Simulate = Callable[[Fitted, np.ndarray], tuple[float, float, int]]
+
+_MANY = 100  # observations for each parameter
 CORRECTIONS = ("holm", "bonferroni", "fdr", "none")
 
 
@@ -35,6 +38,8 @@ class WaldTest:
         The null hypothesis, in words.
     note : str
         Anything that qualifies the result.
+    replicates : int
+        If not 0, `statistic` is a likelihood ratio, and `pvalue` is from this many replicates.
     """
 
     statistic: float
@@ -42,17 +47,19 @@ class WaldTest:
     pvalue: float
     hypothesis: str
     note: str = ""
+    replicates: int = 0
 
     def __repr__(self) -> str:
-        result = f"χ² = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.3g}"
-        return f"Wald test that {self.hypothesis}: {result}. {self.note}".strip()
+        kind, symbol = ("Bootstrap", "LR") if self.replicates else ("Wald", "χ²")
+        result = f"{symbol} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.3g}"
+        return f"{kind} test that {self.hypothesis}: {result}. {self.note}".strip()
 
 
 class Untestable(ModelError):
     """The model settles the hypothesis, so the data cannot."""
 
 
-def groups(est: Fitted, matrix: str, **named: Any) -> WaldTest:
+def groups(est: Fitted, matrix: str, simulate: Simulate | None, **named: Any) -> WaldTest:
     """Test that the cells of "B" or "Q" between two groups of states are zero."""
     d, names = est.dynamics(), est.model.states
     if len(names) < 2:
@@ -65,18 +72,20 @@ def groups(est: Fitted, matrix: str, **named: Any) -> WaldTest:
     both = np.intersect1d(first, second)
     if both.size:
         raise ModelError(f"{names[both[0]]!r} is in both {one} and {other}. Put it in only one.")
-    return _test(est, d, matrix, first, second)
+    return _test(est, d, matrix, first, second, simulate)
 
 
-def pairs(est: Fitted, kind: Any, correction: Any) -> pd.DataFrame:
+def pairs(est: Fitted, kind: Any, correction: Any, simulate: Simulate | None) -> pd.DataFrame:
     """See `Fit.causality`."""
     directed = arguments.choice(kind, ("granger", "instantaneous"), "kind") == "granger"
     correction = arguments.choice(correction, CORRECTIONS, "correction")
     d, names = est.dynamics(), est.model.states
+    if simulate and not directed:
+        raise ModelError('bootstrap is an option of kind="granger".')
     rows = []
     for i, j in (permutations if directed else combinations)(range(len(names)), 2):
         try:
-            test = _test(est, d, "B" if directed else "Q", np.array([i]), np.array([j]))
+            test = _test(est, d, "B" if directed else "Q", np.array([i]), np.array([j]), simulate)
         except Untestable as refusal:
             test = WaldTest(np.nan, 0, np.nan, "", str(refusal))
         rows.append((names[i], names[j], test.statistic, test.df, test.pvalue, test.note))
@@ -88,7 +97,14 @@ def pairs(est: Fitted, kind: Any, correction: Any) -> pd.DataFrame:
     return table.set_index(pair)
 
 
-def _test(est: Fitted, d: Dynamics, matrix: str, columns: np.ndarray, rows: np.ndarray) -> WaldTest:
+def _test(
+    est: Fitted,
+    d: Dynamics,
+    matrix: str,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    simulate: Simulate | None,
+) -> WaldTest:
     names = est.model.states
     values = d.B if matrix == "B" else d.Q[None]
     index = [axis.ravel() for axis in np.meshgrid(np.arange(len(values)), rows, columns)]
@@ -103,18 +119,44 @@ def _test(est: Fitted, d: Dynamics, matrix: str, columns: np.ndarray, rows: np.n
     else:
         hypothesis = f"the process errors of {first} are uncorrelated with those of {second}"
     used, design = est.design(matrix, cells)
-    covariance = partial(est.covariance, used)
-    return _wald(values.ravel()[cells], design, covariance, labels, hypothesis)
+    tested, notes = _restrictions(values.ravel()[cells], design, labels, hypothesis)
+    df, count = len(tested), 0
+    if simulate is None:
+        covariance = design[tested] @ est.covariance(used) @ design[tested].T
+        statistic = _quadratic_form(values.ravel()[cells][tested], covariance)
+        pvalue = float(chdtrc(df, statistic))
+        why = (
+            "These cells have no usable standard errors: they are not identified, or the "
+            "maximum lies on a boundary."
+        )
+    else:
+        if df < len(used) or not np.allclose(design @ est.theta[used], values.ravel()[cells]):
+            raise Untestable(
+                f"Cannot simulate data in which {hypothesis}: the model makes these cells sums of "
+                "several terms. Fit the restricted model yourself, and use marss.lr_test."
+            )
+        statistic, pvalue, count = simulate(est, used)
+        why = "A likelihood has no maximum."
+        notes += [f"From {count} data sets simulated under the hypothesis."] * bool(count)
+    if np.isnan(pvalue):
+        notes.append(why)
+        warn(f"The test that {hypothesis} is NaN. {why}")
+    elif (
+        matrix == "B"
+        and not simulate
+        and est.model.matrices["R"].names
+        and est.score.n_obs < _MANY * len(est.theta)
+    ):
+        notes.append("In short or gappy series this test rejects too often; give bootstrap=999.")
+    if est.origin.selected:
+        notes.append("The links were chosen with these data, so the p-value is too small.")
+    return WaldTest(statistic, df, pvalue, hypothesis, " ".join(notes), count)
 
 
-def _wald(
-    values: np.ndarray,
-    design: np.ndarray,
-    covariance: Callable[[], np.ndarray],
-    labels: list[str],
-    hypothesis: str,
-) -> WaldTest:
-    """Test that cells are all zero. They equal a constant plus `design` times the parameters.
+def _restrictions(
+    values: np.ndarray, design: np.ndarray, labels: list[str], hypothesis: str
+) -> tuple[np.ndarray, list[str]]:
+    """Which cells to test, with notes. They equal a constant plus `design` times the parameters.
 
     Cells fixed at zero, and cells that repeat others, add no degree of freedom.
     """
@@ -137,18 +179,8 @@ def _wald(
                 "cannot all be zero. Refit with these cells free."
             )
     pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]
-    tested = np.flatnonzero(free)[pivots[:df]]
-    statistic = _quadratic_form(values[tested], design[tested] @ covariance() @ design[tested].T)
-    notes = []
-    if not free.all():
-        notes.append(f"{np.sum(~free)} of the {len(free)} cells are fixed at 0 and not tested.")
-    if np.isnan(statistic):
-        notes.append(
-            "These cells have no usable standard errors: they are not identified, or the "
-            "maximum lies on a boundary."
-        )
-        warn(f"The test that {hypothesis} is NaN. {notes[-1]}")
-    return WaldTest(statistic, df, float(chdtrc(df, statistic)), hypothesis, " ".join(notes))
+    note = f"{np.sum(~free)} of the {len(free)} cells are fixed at 0 and not tested."
+    return np.flatnonzero(free)[pivots[:df]], [note] * (not free.all())
 
 
 def _quadratic_form(values: np.ndarray, covariance: np.ndarray) -> float:

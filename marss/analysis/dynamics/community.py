@@ -24,6 +24,13 @@ from marss.errors import ModelError, warn
 from marss.model.values import by_lag
 
 _CYCLE = ("cycle_period", "cycle_damping")
+# A replicate in which a quantity is undefined pushes both its limits out, as far as these.
+_RANGES: dict[str, tuple[Any, Any]] = dict.fromkeys((*METRICS, "cycle_damping"), (0, np.inf)) | {
+    "reactivity": (-1, 0),
+    "reactivity_worst_case": (-1, np.inf),
+    "correlation": (-1, 1),
+    "cycle_period": (2, np.inf),
+}
 _PAIRINGS = 50  # draws of another community that each draw is compared with
 
 
@@ -64,8 +71,8 @@ def stability(
         name: blanked(draws.summarise(estimates[name], values, level, interval), unknown.get(name))
         for name, values in each.items()
     }
-    for limit in ("lower", "upper"):
-        summaries["correlation"][limit] = np.clip(summaries["correlation"][limit], -1, 1)
+    ranges = _RANGES | {"omega": (np.where(np.eye(len(keep)), 0, -np.inf), np.inf)}
+    summaries |= {name: _within(summaries[name], *ends) for name, ends in ranges.items()}
     kept, share = [model.states[i] for i in keep], stable.mean() if len(stable) else np.nan
     found = _by_statistic(est, summaries, level, interval).assign_coords(state=kept, state_2=kept)
     found = found.assign_coords(covariate=list(model.covariates)) if model.covariates else found
@@ -133,7 +140,10 @@ def difference(
         with np.errstate(invalid="ignore"):
             each = a[name][i] - b[name][j]
         summary = est.draws.summarise(first[name] - second[name], each, level, interval)
-        found[name] = blanked(summary, any(one.get(name) for one in unknown))
+        reach = _RANGES[name][1] - _RANGES[name][0]
+        found[name] = blanked(
+            _within(summary, -reach, reach), any(one.get(name) for one in unknown)
+        )
     return _by_statistic(est, found, level, interval)
 
 
@@ -152,7 +162,7 @@ def curve(est: Estimates, shape: shocks.Curve, level: float, interval: str) -> A
     if draws is None:
         return shape.label(evaluate(est.theta)).assign_attrs(step=est.y.step)
     arguments.require_room(4 * len(draws.values) * shape.size, f"steps or {draws.noun}")
-    found = est.summarise(evaluate, level, interval)
+    found = _within(est.summarise(evaluate, level, interval), *shape.range)
     attrs = {"long_name": shape.about, **draws.attrs(level, interval), "step": est.y.step}
     return xr.Dataset({name: shape.label(values) for name, values in found.items()}, attrs=attrs)
 
@@ -196,6 +206,10 @@ def _each(est: Estimates, keep: np.ndarray, ranked: bool) -> Arrays:
     assert est.draws is not None
     arguments.require_room(6 * len(est.draws.values) * len(keep) ** 2, "states")
     return est.each(partial(_metrics, est, keep, ranked))
+
+
+def _within(found: Arrays, low: Any, high: Any) -> Arrays:
+    return found | {limit: np.clip(found[limit], low, high) for limit in ("lower", "upper")}
 
 
 def _pairs(first: Draws, second: Draws) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ class Curve:
     about: str
     coords: dict[str, Any]
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    range: tuple[Any, Any] = (-np.inf, np.inf)
     needs_stability: bool = False
 
     @property
@@ -68,7 +69,8 @@ def variance_decomposition(names: Sequence[str], steps: Any, order: Any) -> Curv
             return parts / parts.sum(axis=-1, keepdims=True)
 
     coords = _coords("horizon", 1, steps, names, "source")
-    return Curve("variance_decomposition", "share of the forecast error variance", coords, evaluate)
+    about = "share of the forecast error variance"
+    return Curve("variance_decomposition", about, coords, evaluate, (0, 1))
 
 
 def forecast_covariance(names: Sequence[str], steps: Any) -> Curve:
@@ -92,7 +94,10 @@ def autocovariance(names: Sequence[str], lags: Any, correlation: bool) -> Curve:
 
     kind = "correlation" if correlation else "covariance"
     about = f"{kind} of state with state_2, lag steps earlier"
-    return Curve(f"auto{kind}", about, _coords("lag", 0, lags, names, "state_2"), evaluate, True)
+    least = np.full((lags + 1, len(names), len(names)), -1.0 if correlation else -np.inf)
+    np.fill_diagonal(least[0], float(correlation))
+    ends, coords = (least, 1 if correlation else np.inf), _coords("lag", 0, lags, names, "state_2")
+    return Curve(f"auto{kind}", about, coords, evaluate, ends, needs_stability=True)
 
 
 def _length(value: Any, what: str, least: int, names: Sequence[str]) -> int:

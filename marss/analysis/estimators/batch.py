@@ -86,7 +86,7 @@ class Fitter:
 
     def _problem_for(self, site: Site) -> Problem:
         site.require_usable()
-        require_variation(site.y)
+        require_variation(site.y, self._problem.model)
         y = site.y.values
         if self._varies and len(y) != len(self._time):
             raise DataError(

@@ -85,7 +85,7 @@ class PosteriorSample(Estimates):
         super().__init__(mode.model, mode.tables, thetas.mean(axis=0))
         self.spec, self.problem, self.mode, self.sampling = mode.spec, mode.problem, mode, sampling
         self.draws = PosteriorDraws(thetas, "variational")
-        self.converged, self.caveats = sampling.reliable, mode.caveats
+        self.converged, self.origin = sampling.reliable, mode.origin
 
     def _cautions(self) -> tuple[str, ...]:
         return self.sampling.warnings
@@ -119,7 +119,8 @@ def priors_for(fit: MaximumLikelihood, stated: Any) -> Priors:
 
 def posterior_mode(fit: MaximumLikelihood, priors: Priors, modes: Any = None) -> PosteriorMode:
     top = (modes or find_modes(fit.problem, priors, fit.solution))[0]
-    return PosteriorMode(fit.spec, fit.tables, fit.problem, priors, top.theta, bool(top.converged))
+    mode = PosteriorMode(fit.spec, fit.tables, fit.problem, priors, top.theta, bool(top.converged))
+    return mode.coming_from(fit.origin)
 
 
 def posterior_sample(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,21 @@ class MaximumLikelihood(Fitted):
         from marss.analysis.uncertainty.resampling import replicate
 
         return replicate(self.problem, self.solution, n, seed, executor, method)
+
+    def replicate_data(self, method: str) -> Callable[[np.random.Generator], np.ndarray]:
+        from marss.analysis.uncertainty.resampling import InnovationData, ParametricData
+
+        kind = ParametricData if method == "parametric" else InnovationData
+        return kind(self.problem, self.theta)
+
+    def without(self, zero: np.ndarray) -> MaximumLikelihood:
+        from marss.analysis.uncertainty.profile import holding
+
+        model, p = self.model, self.problem
+        for index in sorted(zero.tolist(), reverse=True):
+            model = holding(model, index, 0.0)
+        problem = Problem.of(model, p.y, p.c, p.d)
+        return MaximumLikelihood(self.spec, self.tables, problem, maximise(problem))
 
     @property
     def pass_work(self) -> float:

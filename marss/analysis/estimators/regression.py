@@ -6,6 +6,7 @@ steps before the first, so they take the mean and variance of each series.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -89,7 +90,7 @@ class LeastSquares(Fitted):
             "Q": build("Q", form, names, names, ()).padded(size, size),
             **{letter: Linear.constant(value[None]) for letter, value in fixed.items()},
         }
-        return Compiled(matrices, names, names, covariates, (), p, 1, False, None)
+        return Compiled(matrices, names, names, covariates, (), p, 0, False, None)
 
     def _cautions(self) -> tuple[str, ...]:
         notes = [f"Q is singular: {least_squares.DEGENERATE}"] * bool(np.isnan(self.score.loglik))
@@ -111,6 +112,25 @@ class LeastSquares(Fitted):
         from marss.analysis.uncertainty.regression_resampling import replicate
 
         return replicate(self.data, self.solution, self.Q, self.pack, n, seed, executor, method)
+
+    def replicate_data(self, method: str) -> Callable[[np.random.Generator], np.ndarray]:
+        from marss.analysis.uncertainty.regression_resampling import new_data
+
+        def observations(rng: np.random.Generator) -> np.ndarray:
+            y = self.y.values.copy()  # each run starts from the real values
+            y[self.data.rows] = new_data(self.data, self.solution, self.Q, method, rng).Y
+            return y
+
+        return observations
+
+    def without(self, zero: np.ndarray) -> LeastSquares:
+        links = self.solution.free[:, :-1].copy()
+        links[self.cells[0][zero], self.cells[1][zero]] = False
+        return LeastSquares(self.y, self.c, self.data, links, self.diagonal)
+
+    @property
+    def coefficients(self) -> pd.Index:
+        return self.parameters[: len(self.cells[0])]
 
     @property
     def refit_work(self) -> float:
@@ -156,7 +176,7 @@ class LeastSquares(Fitted):
             pvalue = 2 * stdtr(df, -np.abs(estimate / se))
         table = {"estimate": estimate, "se": se, "lower": estimate - reach}
         table |= {"upper": estimate + reach, "pvalue": pvalue}
-        return pd.DataFrame(table, self.parameters[: len(se)])
+        return pd.DataFrame(table, self.coefficients)
 
     def margins(self, level: float) -> np.ndarray:
         return self.se["B"].values * stdtrit(self.solution.residual_df, (1 + level) / 2)[:, None]

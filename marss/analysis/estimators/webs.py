@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marss.analysis.estimates import Fitted
+from marss.analysis.estimates import Fitted, Origin
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.estimators.regression import LeastSquares
 from marss.analysis.score import penalty
@@ -26,11 +26,7 @@ from marss.estimation.setup import problem_for, require_estimable
 from marss.model.spec import Model
 from marss.model.webs import Pruner
 
-_AFTER_SELECTION = (
-    "These links were chosen with the same data that estimate them, so the best fit's intervals "
-    "are too narrow, its p-values too small, and its weak links overstated. Report the support for "
-    "each link with them."
-)
+_SELECTED = Origin(selected=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ class Webs:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self.ranking.notes, _AFTER_SELECTION)
+        return (*self.ranking.notes, *_SELECTED.caveats)
 
     @property
     def how(self) -> str:
@@ -55,6 +51,9 @@ class Webs:
         return f"stepwise search of state-space models, with {self.ranking.evaluated:,} fits"
 
     def fit(self, index: int) -> Fitted:
+        return self._estimate(index).coming_from(_SELECTED)
+
+    def _estimate(self, index: int) -> Fitted:
         web, (y, c, d) = self.ranking.webs[index], self.tables
         if self.spec is None:
             return LeastSquares(y, c, least_squares.lay_out(y, c, self.rules.web.lags), web, True)

@@ -1,14 +1,14 @@
 """Quasi-extinction: the chance that true abundance is below a threshold at some step ahead.
 
-Paths start from the distribution of the last state and carry process error only, since an error
-of observation does not harm a population.
+Paths start from the distribution of the last state and carry process error only, since neither an
+error of observation nor what acts on the observations (D d) harms a population.
 """
 
 from __future__ import annotations
 
-import json
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -19,10 +19,11 @@ import xarray as xr
 from marss import arguments
 from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import Steps
-from marss.analysis.prediction.future import Future
+from marss.analysis.prediction.future import LETTERS, Future, ahead_of
 from marss.analysis.prediction.paths import Projector, last_states
 from marss.analysis.prediction.pooling import at_each, spaced
-from marss.data.table import Table, to_original_units
+from marss.data.table import Table, is_empty, trusted_record
+from marss.data.transforms.record import Record
 from marss.errors import ModelError, warn
 from marss.estimation.engine import smooth_states
 from marss.estimation.problem import Problem
@@ -37,6 +38,7 @@ class Target:
     """What is watched, in which units, and how low it must fall."""
 
     y: Table
+    record: Record
     columns: np.ndarray  # the series watched, or summed
     total: bool
     exponentiate: bool  # whether original units are themselves logs
@@ -50,10 +52,8 @@ class Target:
     def abundance(self, paths: np.ndarray, time: pd.Index) -> np.ndarray:
         """(time, path, result) from paths (time, path, series) on the scale of y."""
         paths = paths[..., self.columns]
-        if "transform" in self.y.attrs:
-            coords = {"time": time.rename("time"), "series": np.array(self.y.names)[self.columns]}
-            labelled = xr.Dataset({"estimate": (("time", "draw", "series"), paths)}, coords)
-            paths = to_original_units(self.y, labelled)["estimate"].to_numpy()
+        for k, column in enumerate(self.columns):
+            paths[..., k] = self.record.undo(self.y.names[column], paths[..., k].T, time)[0].T
         with np.errstate(over="ignore"):
             paths = np.exp(paths) if self.exponentiate else paths
             return paths.sum(axis=-1, keepdims=True) if self.total else paths
@@ -68,7 +68,8 @@ def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -
         )
     if logged not in (None, True, False):
         raise ModelError(f"logged must be True or False, not {logged!r}.")
-    prepared = _was_logged(y)
+    record = trusted_record(y) if Record.of(y.attrs) else Record()
+    prepared = record.logged(y.names)
     flag = isinstance(total, bool | np.bool_)
     columns = np.arange(len(y.names)) if flag else arguments.positions(total, y.names, "total")
     summed = bool(total) if flag else True
@@ -80,7 +81,7 @@ def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -
     exponentiate = bool(logged) and not prepared
     if decline is not None:
         fraction = arguments.probability(decline, "decline")
-        return Target(y, columns, summed, exponentiate, None, fraction)
+        return Target(y, record, columns, summed, exponentiate, None, fraction)
     if isinstance(threshold, xr.DataArray):
         threshold = threshold.to_series() if threshold.ndim else threshold.item()
     if isinstance(threshold, Mapping | pd.Series) and not summed:
@@ -95,7 +96,27 @@ def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -
             f"threshold is an abundance in the original units, not its log, so it must be above "
             f"zero; got {limits.min():g}."
         )
-    return Target(y, columns, summed, exponentiate, limits, None)
+    return Target(y, record, columns, summed, exponentiate, limits, None)
+
+
+def steps_ahead(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Future:
+    """The future with d at zero, as `states` has it."""
+    if est.d is None:
+        return ahead_of(est, steps, c, d, matrices)
+    if not is_empty(d):
+        warn("d is not used: it acts on the observations, and the risk is that of true abundance.")
+    D = est.model.value("D", est.theta)
+    usual = np.abs(D @ est.d.values.mean(axis=0)).reshape(-1, len(est.y.names)).mean(axis=0)
+    if (usual > 0.5 * np.nanstd(est.y.values, axis=0)).any():
+        warn(
+            "True abundance is what would be observed with d at zero, and the fitted d lie far "
+            "from zero. For abundance at the usual effort, centre d and fit again."
+        )
+    held, lacking = {"D": "last"}, copy.copy(est)
+    matrices = held | dict(matrices) if isinstance(matrices, Mapping) else matrices or held
+    lacking.d = None
+    future = ahead_of(lacking, steps, c, None, matrices)
+    return replace(future, d=np.zeros((len(future.time), len(est.d.names))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +160,7 @@ class Risk:
         """The shares of paths that have fallen, and that are low: (2, now and ahead, result)."""
         problem, target, model = self.problem, self.target, self.problem.model
         smoothed, projector = smooth_states(problem, theta), Projector(self.future.steps(theta))
-        past = Steps.of({k: model.value(k, theta) for k in model.matrices}, problem.c, problem.d)
+        past = Steps.of({k: model.value(k, theta) for k in LETTERS}, problem.c, 0 * problem.d)
         time = target.y.time[-1:].append(self.future.time)
         size = max(1, _BATCH // (len(time) * (problem.layout.m + problem.layout.n)))
         counts = np.zeros((2, len(time), len(target.names)))
@@ -160,10 +181,6 @@ def _already_low(target: Target, names: list[str]) -> str:
     text = f"Probably below the threshold already, at the last step: {', '.join(map(repr, names))}."
     if target.threshold is None:
         return f"{text} A decline has no meaning for values below zero."
-    if target.exponentiate or _was_logged(target.y):
+    if target.exponentiate or target.record.logged(target.y.names):
         return f"{text} The threshold is in the original units, before logs."
     return f"{text} If the series are natural logs and the threshold is a count, give logged=True."
-
-
-def _was_logged(y: Table) -> bool:
-    return any(done["log"] for done in json.loads(y.attrs.get("transform", "[]")))

@@ -13,7 +13,7 @@ from marss.analysis.mixture import Moments
 from marss.analysis.prediction.disturbances import Steps, variances
 from marss.analysis.prediction.future import ahead_of
 from marss.analysis.prediction.pooling import pooled
-from marss.data.table import to_original_units
+from marss.data.table import on_scale
 from marss.errors import ModelError
 from marss.estimation.engine import Smoothed
 
@@ -49,7 +49,7 @@ def forecast(
 
     result = pooled(est.recent, predict).label(future.time, dim, names, level)
     result.attrs["interval"] = "confidence" if dim == "state" else target
-    return to_original_units(est.y, result) if original_units else result
+    return on_scale(est.y, result, original_units)
 
 
 def _moments(steps: Steps, smoothed: Smoothed, target: str) -> tuple[np.ndarray, np.ndarray]:

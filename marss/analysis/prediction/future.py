@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +13,18 @@ import pandas as pd
 from marss import arguments
 from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import Steps
-from marss.data.table import Table, as_covariates, future_times
+from marss.data.table import (
+    Table,
+    as_covariates,
+    by_time,
+    future_times,
+    is_empty,
+    unpack_covariates,
+)
 from marss.data.time.grid import counted, show
-from marss.errors import DataError, ModelError
+from marss.data.transforms.matching import on_scale_of
+from marss.data.transforms.record import Record
+from marss.errors import DataError, ModelError, silenced
 from marss.model.build import build
 from marss.model.compiled import Compiled
 from marss.model.given import DIMS, as_groups, plain, shape_of, suggestion
@@ -56,15 +66,71 @@ def ahead_of(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Futur
     """The steps that follow the data."""
     y, model, steps = est.y, est.model, arguments.count(steps, "steps")
     arguments.require_room(16 * steps * (len(y.names) + len(model.states)), "steps")
-    blank = Table(np.empty((steps, 0)), future_times(y, steps), (), {"step": y.step})
-    return future_at(blank, model, est.theta, c, d, matrices)
+    blank = Table(np.empty((steps, 0)), future_times(y, steps), (), stepping(y))
+    return future_at(blank, est, covariates_for(est, blank, c, d), matrices)
 
 
-def future_at(
-    table: Table, model: Compiled, theta: np.ndarray, c: Any, d: Any, matrices: Any
-) -> Future:
-    """Check the covariates and matrices that the user gave for the steps of `table`."""
-    span = f"the {counted(len(table.time), 'step')} from {show(table.time[0])}"
+def stepping(y: Table) -> dict[str, Any]:
+    """The attributes that give other data the step of these."""
+    return {"step": y.step, "stride": json.dumps(y.stride)}
+
+
+def covariates_for(
+    est: Estimates, table: Table, c: Any, d: Any, same_place: bool = True
+) -> list[Table | None]:
+    """c and d at the steps of `table`, with the fitted names and on the fitted scale."""
+    found: list[Table | None] = []
+    for what, data, fitted in (("c", c, est.c), ("d", d, est.d)):
+        if fitted is None:
+            if not is_empty(data):
+                raise ModelError(f"This fit has no covariates {what}, so leave {what} out.")
+            found.append(None)
+            continue
+        if is_empty(data):
+            raise DataError(f"Give {what}: the values of {list(fitted.names)} for {_span(table)}.")
+        try:
+            given = as_covariates(data, table, what)
+        except DataError as error:
+            raise DataError(f"{what} is needed for {_span(table)}. {error}") from None
+        assert given is not None
+        with silenced():  # its notes have just been given
+            whole = unpack_covariates(data, what)
+        columns = columns_for(fitted.names, given.names, what)
+        past = rows_at(whole.values[:, columns], whole.times, fitted)
+        found.append(
+            on_scale_of(
+                fitted, taken(given, columns, fitted.names), what, past, same_place=same_place
+            )
+        )
+    return found
+
+
+def taken(table: Table, columns: list[int], names: tuple[str, ...]) -> Table:
+    """These columns, under these names."""
+    values, attrs = np.ascontiguousarray(table.values[:, columns]), dict(table.attrs)
+    if record := Record.of(attrs):
+        sources = {name: table.names[k] for name, k in zip(names, columns, strict=True)}
+        attrs["transform"] = json.dumps(record.renamed(sources).passes)
+    return replace(table, values=values, names=names, attrs=attrs)
+
+
+def rows_at(values: np.ndarray, times: pd.Index | None, fitted: Table) -> np.ndarray | None:
+    """The rows at the fitted times, NaN where there are none; None if they have no real times."""
+    numbered = times is None or (times.name is None and times.dtype.kind == "i" and times[0] == 0)
+    if times is None or (numbered and len(times) <= len(fitted.time)):
+        return None
+    with silenced():
+        rows = by_time(times, fitted.time, fitted, "y")
+    return np.where(rows[:, None] < 0, np.nan, values[rows])
+
+
+def _span(table: Table) -> str:
+    return f"the {counted(len(table.time), 'step')} from {show(table.time[0])}"
+
+
+def future_at(table: Table, est: Estimates, inputs: list[Table | None], matrices: Any) -> Future:
+    """Check the matrices that the user gave for the steps of `table`."""
+    model, span = est.model, _span(table)
     given = {} if matrices is None else matrices
     if not isinstance(given, Mapping):
         raise ModelError('matrices must map letters to values, as {"Z": ...} does.')
@@ -78,45 +144,31 @@ def future_at(
                 f"{letter} changes with time, so give it for {span}: "
                 f'matrices={{"{letter}": ...}}, written as in the model, or "last" to hold it.'
             )
+    c, d = (np.zeros((len(table.time), 0)) if one is None else one.values for one in inputs)
     future = Future(
         model,
         table.time,
-        _covariates(c, table, model.covariates, "c", span),
-        _covariates(d, table, model.d_covariates, "d", span),
+        c,
+        d,
         {str(k): _matrix(model, str(k), value, table.time) for k, value in given.items()},
     )
-    values = future.values(theta)
+    values = future.values(est.theta)
     for letter in sorted({"Q", "R"} & set(given)):
         for S in values[letter].reshape(-1, *values[letter].shape[-2:]):
             arguments.require_covariance(S, model.labels(letter), f"The {letter} in matrices")
     return future
 
 
-def columns_for(names: Sequence[str], given: Table, what: str) -> np.ndarray:
+def columns_for(names: Sequence[str], given: tuple[str, ...], what: str) -> list[int]:
     """The columns that the fit used: by name, or by position if either side has no names."""
-    if set(names) <= set(given.names):
-        return given.values[:, [given.names.index(name) for name in names]]
+    if set(names) <= set(given):
+        return [given.index(name) for name in names]
     unnamed = tuple(f"{what}{k + 1}" for k in range(len(names)))
-    if len(given.names) != len(names) or unnamed not in (tuple(names), given.names):
+    if len(given) != len(names) or unnamed not in (tuple(names), given):
         raise DataError(
-            f"{what} has {list(given.names)}, but the fit used {list(names)}. Give each of those."
+            f"{what} has {list(given)}, but the fit used {list(names)}. Give each of those."
         )
-    return given.values
-
-
-def _covariates(data: Any, table: Table, names: Sequence[str], what: str, span: str) -> np.ndarray:
-    if not names:
-        if data is not None:
-            raise ModelError(f"This fit has no covariates {what}, so leave {what} out.")
-        return np.zeros((len(table.time), 0))
-    if data is None:
-        raise DataError(f"Give {what}: the values of {list(names)} for {span}.")
-    try:
-        given = as_covariates(data, table, what)
-    except DataError as error:
-        raise DataError(f"{what} is needed for {span}. {error}") from None
-    assert given is not None
-    return columns_for(names, given, what)
+    return list(range(len(names)))
 
 
 def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear | None:

@@ -11,10 +11,19 @@ import numpy as np
 from marss import arguments
 from marss.analysis.estimates import Estimates
 from marss.analysis.prediction.disturbances import spread_of
-from marss.analysis.prediction.future import LETTERS, columns_for, future_at
-from marss.data.table import Table, Tables, add_notes, as_table, future_times
-from marss.data.time.grid import show
-from marss.data.transforms.record import samples, season_of
+from marss.analysis.prediction.future import (
+    LETTERS,
+    columns_for,
+    covariates_for,
+    future_at,
+    rows_at,
+    stepping,
+    taken,
+)
+from marss.data.table import Table, Tables, by_time, future_times, on_grid
+from marss.data.time.grid import known_grid, show, stride_of, unit_of
+from marss.data.transforms.matching import on_scale_of
+from marss.data.unpacking import Unpacked, unpack
 from marss.errors import DataError, DataWarning, warn
 from marss.model.spec import Model
 from marss.model.values import by_lag
@@ -23,61 +32,56 @@ STARTS = ("new", "same", "continue")
 
 
 def matching(data: Any, y: Table, start: str) -> Table:
-    """New observations with the fit's series in the fit's order, checked against its time step."""
-    new = as_table(data)
-    new = replace(new, values=np.ascontiguousarray(columns_for(y.names, new, "y")), names=y.names)
-    timed = new._labelled and new.time.name is not None
-    if start == "continue":
+    """New observations with the fit's series, on its time step and on its scale."""
+    new = _on_step(unpack(data, "y"), y, start)
+    new = taken(new, columns_for(y.names, new.names, "y"), y.names)
+    past = rows_at(new.values, new.time, y) if new._labelled else None
+    return on_scale_of(y, new, "y", past, same_place=start != "new")
+
+
+def _on_step(given: Unpacked, y: Table, start: str) -> Table:
+    """The step is the fit's. It is inferred again only for times of another kind."""
+    times, stride, grid = given.times, y.stride, None
+    counted = times is None or (times.name is None and times.dtype.kind == "i" and times[0] == 0)
+    if times is not None and (start == "continue" or y.step != "1 step"):
+        first = future_times(y, 1) if start == "continue" else times.sort_values()[:1]
+        unit = given.attrs.get("time_unit") or unit_of(times) if times.dtype.kind in "iuf" else ""
+        fitted = y.attrs.get("time_unit") or unit_of(y.time) if unit else ""
+        if unit == fitted or (start == "continue" and not counted):
+            grid = known_grid(times, first, stride, y.step)
+    new = on_grid(given, "y", grid)
+    if grid is None and start == "continue":
         time = future_times(y, len(new.time))
-        if not new.time.equals(time) and (timed or new.time[0] != 0):
+        if not counted:
             raise DataError(
                 f'With start="continue", y must begin at {show(time[0])}, the step after the '
                 f"fitted data, and go on in steps of {y.step}; it runs from {show(new.time[0])} "
-                f"to {show(new.time[-1])}. Add any steps between as rows of NaN."
+                f"to {show(new.time[-1])}."
             )
-        new = replace(new, time=time, attrs=new.attrs | {"step": y.step})
-    elif len(new.time) > 1 and new.step != y.step and "1 step" not in (new.step, y.step):
-        raise DataError(
-            f"The model was fitted to steps of {y.step}, and its matrices do not hold for the "
-            f"steps of {new.step} in y. Put y on the same step, with NaN in the gaps."
-        )
-    ours, theirs = _recipe(new, y.names), _recipe(y, y.names)
-    if ours and ours == theirs[: len(ours)] and not any(log for log, _ in theirs[len(ours) :]):
-        return _centred_like(new, y)
-    if ours != theirs:
-        warn(
-            "y does not carry the same transform from marss.prepare as the fitted data. If its "
-            "logs, centre or scale differ, the results are wrong: prepare all the data together, "
-            "and then split them.",
-            DataWarning,
-        )
-    return new
+        new = replace(new, time=time)
+    elif grid is None:
+        if len(new.time) > 1 and new.step != y.step and "1 step" not in (new.step, y.step):
+            raise DataError(
+                f"The model was fitted to steps of {y.step}, and its matrices do not hold for the "
+                f"steps of {new.step} in y. Put y on the same step, with NaN in the gaps."
+            )
+        return new
+    if stride.kind == "month":
+        own = stride_of(new.time)  # another place may be sampled on another day of the month
+        ends = new.time[-1].is_month_end and stride.detail >= own.detail
+        stride = stride if ends or own.kind != "month" else stride._replace(detail=own.detail)
+    return replace(new, attrs=new.attrs | stepping(y) | {"stride": json.dumps(stride)})
 
 
-def _centred_like(new: Table, y: Table) -> Table:
-    """Make the later passes of `prepare` that the fitted data had, such as dfa's z-scores."""
-    passes, values = json.loads(new.attrs["transform"]), new.values
-    later = json.loads(y.attrs["transform"])[len(passes) :]
-    for done in later:
-        each = [done["series"][name] for name in y.names]
-        season, mean, scale = (np.array([s[k] for s in each]) for k in ("season", "mean", "scale"))
-        if done["cycle"]:
-            values = values - season.T[season_of(new.time, done["cycle"])]
-        values = (values - mean) / scale
-        for one, column in zip(each, values.T, strict=True):
-            one["samples"] = samples(column, new.time)
-    attrs = new.attrs | {"transform": json.dumps(passes + later)}
-    if later:
-        add_notes(attrs, ["Centred and scaled as the fitted data were."])
-    return replace(new, values=values, attrs=attrs)
-
-
-def _recipe(table: Table, names: tuple[str, ...]) -> list[Any]:
-    """What `prepare` did to these series, without its samples of their values."""
-    return [
-        (done["log"], [done["series"].get(name, {}) | {"samples": None} for name in names])
-        for done in json.loads(table.attrs.get("transform", "[]"))
-    ]
+def has_seen(old: Table, new: Table) -> bool:
+    """Whether many of the new values are ones that were fitted, at whatever times."""
+    count = 0
+    for fitted, column in zip(old.values.T, new.values.T, strict=True):
+        # Runs of three, since single counts repeat by chance.
+        runs = [np.round(v[~np.isnan(v)] / (np.nanstd(fitted) or 1.0), 7) for v in (fitted, column)]
+        a, b = (set(zip(v, v[1:], v[2:], strict=False)) for v in runs)
+        count += len(a & b)
+    return bool(count > 0.1 * np.count_nonzero(~np.isnan(new.values)))
 
 
 def carried(
@@ -88,12 +92,21 @@ def carried(
     start = arguments.choice(start, STARTS, "start")
     y = matching(data, old, start)
     own = {k: compiled.value(k, theta) for k in LETTERS if compiled.matrices[k].varies}
-    if y.time.equals(old.time) and (matrices is None or isinstance(matrices, dict)):
+    rows = by_time(y.time, old.time, old, "y") if y.step == old.step else np.array([-1])
+    if start == "same" and rows[0] != 0 and not compiled.stationary and y._labelled:
+        warn(
+            f'With start="same", x0 is that of {show(old.time[0])}, but y begins at '
+            f'{show(y.time[0])}. Give the earlier rows too, or use start="new".',
+            DataWarning,
+        )
+    same = y.time.equals(old.time) or np.array_equal(rows, np.arange(len(y.time)))
+    if same and (matrices is None or isinstance(matrices, dict)):
         matrices = own | (matrices or {})
         for letter in own.keys() & set("UCQZ"):
             if matrices[letter] is own[letter]:
                 matrices[letter] = _without_lags(letter, own[letter], len(compiled.states))
-    future = future_at(y, compiled, theta, c, d, matrices)
+    inputs = covariates_for(est, y, c, d, start != "new")
+    future = future_at(y, est, inputs, matrices)
     m, values = len(compiled.states), future.values(theta)
     given: dict[str, Any] = {k: _without_lags(k, v, m) for k, v in values.items() if v.size}
     if compiled.lags > 1:
@@ -110,11 +123,7 @@ def carried(
             given["x0"] = model._given.get("x0", "unequal")
     tinitx = 0 if start == "continue" else compiled.tinitx
     fixed = Model(**given, tinitx=tinitx, lags=compiled.lags, states=compiled.states)
-    c, d = (
-        Table(np.ascontiguousarray(values), y.time, names, {"step": y.step}) if names else None
-        for values, names in ((future.c, compiled.covariates), (future.d, compiled.d_covariates))
-    )
-    return fixed, (y, c, d)
+    return fixed, (y, inputs[0], inputs[1])
 
 
 def _without_lags(letter: str, value: np.ndarray, m: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from marss import arguments
 from marss.analysis.estimates import Estimates
 from marss.analysis.mixture import Moments
 from marss.analysis.prediction.pooling import pooled
-from marss.data.table import to_original_units
+from marss.data.table import on_scale
 from marss.errors import ModelError
 from marss.estimation.engine import Smoothed
 from marss.estimation.problem import Problem
@@ -41,11 +41,16 @@ def states(est: Estimates, kind: Any, level: float, original_units: bool) -> xr.
     return result.rename(series="state").assign_coords(state=list(names))
 
 
-def fitted(est: Estimates, kind: Any, level: float, original_units: bool) -> xr.Dataset:
+def fitted(
+    est: Estimates, kind: Any, level: float, original_units: bool, interval: Any = "confidence"
+) -> xr.Dataset:
     """See `Fit.fitted`."""
+    noisy = arguments.choice(interval, ("confidence", "prediction"), "interval") == "prediction"
 
     def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
-        return expected_observations(est.problem, theta, *state_moments(smoothed, kind))
+        mean, variance = expected_observations(est.problem, theta, *state_moments(smoothed, kind))
+        R = np.diagonal(est.model.value("R", theta), axis1=-2, axis2=-1) if noisy else 0.0
+        return mean, variance + R
 
     return _by_series(est, predict, level, original_units)
 
@@ -57,7 +62,7 @@ def impute(est: Estimates, level: float, original_units: bool) -> xr.Dataset:
 
 def _by_series(est: Estimates, predict: Any, level: float, original_units: bool) -> xr.Dataset:
     result = pooled(est, predict).label(est.y.time, "series", est.y.names, level)
-    return to_original_units(est.y, result) if original_units else result
+    return on_scale(est.y, result, original_units)
 
 
 def state_moments(smoothed: Smoothed, kind: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,7 @@ from marss import arguments
 from marss.analysis.dynamics.community import stable_draws
 from marss.analysis.estimates import Arrays, Draws, Estimates
 from marss.analysis.mixture import Mixture, Moments
+from marss.errors import warn
 
 INTERVALS = ("widened", "spanning", "percentile", "bias-corrected")
 STATISTICS = ("estimate", "se", "lower", "upper", "bias")
@@ -42,6 +43,7 @@ class Replicates(Draws):
     aicb_note: str = ""  # why it cannot be trusted
     notes: tuple[str, ...] = ()  # what calls for care
     seed: int | None = None  # a whole number that makes these replicates again
+    entropy: Any = None  # that makes their data again: a SeedSequence's, and its spawn key
     n_boundary: int = 0  # replicates with a zero variance or a singular covariance
 
     kind, noun, are_theta = "bootstrap", "replicates", False
@@ -51,9 +53,21 @@ class Replicates(Draws):
 
     def pool(self, own: Moments, each: Iterable[Moments]) -> Mixture:
         """Add to the variance the mean square by which the prediction moves."""
-        (mean, variance), total, count = own, 0.0, 0
+        (mean, variance), count = own, 0
+        total = fourth = np.zeros(mean.shape)
         for moved, _ in each:
-            total, count = total + (moved - mean) ** 2, count + 1
+            square = (moved - mean) ** 2
+            with np.errstate(over="ignore"):
+                total, fourth, count = total + square, fourth + square**2, count + 1
+        # Normal moves would spread the sum over a third of the replicates.
+        with np.errstate(over="ignore", invalid="ignore"):
+            few = ~(total**2 >= 0.04 * count * fourth) & (total > count * variance)
+        if few.any():
+            warn(
+                "A few wild replicates, as with an unstable B, set the width of this interval, so "
+                "it is too wide and changes with the seed. Take quantiles of fit.draws(..., "
+                "bootstrap=boot) instead, or use a posterior."
+            )
         return Mixture.normal(mean, variance + total / count)
 
     def attrs(self, level: float, interval: str) -> dict[str, Any]:
@@ -123,7 +137,7 @@ def bootstrap_cautions(est: Estimates) -> tuple[str, ...]:
             f"{unstable} of {fitted} replicates are not stable. They count as the least "
             "stable of all, so the limits for Ω and the return time may be infinite."
         )
-    return (*found, *draws.notes)
+    return (*found, *draws.notes, *est.origin.caveats)
 
 
 def n_unstable(est: Estimates) -> int:

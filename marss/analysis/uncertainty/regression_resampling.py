@@ -18,6 +18,16 @@ from marss.parallel import Streams, repeat
 METHODS = ("innovations", "parametric")
 
 
+def new_data(
+    data: Regression, fit: Solution, Q: np.ndarray, method: str, rng: np.random.Generator
+) -> Regression:
+    errors = fit.residuals
+    if method == "parametric":
+        return resample(data, fit, rng.standard_normal(errors.shape) @ moments.shock_matrix(Q).T)
+    inflation = np.sqrt(len(errors) / fit.residual_df)  # residuals are smaller than errors
+    return resample(data, fit, rng.choice(errors, len(errors)) * inflation)
+
+
 @dataclass(frozen=True)
 class _Refit:
     """Replicate i's θ; NaN if its regression fails."""
@@ -30,15 +40,8 @@ class _Refit:
     method: str
 
     def __call__(self, index: int) -> np.ndarray:
-        rng, errors = self.streams[index], self.solution.residuals
-        if self.method == "parametric":
-            errors = rng.standard_normal(errors.shape) @ moments.shock_matrix(self.Q).T
-        else:
-            # Residuals are smaller than the errors behind them.
-            inflation = np.sqrt(len(errors) / self.solution.residual_df)
-            errors = rng.choice(errors, len(errors)) * inflation
         with np.errstate(all="ignore"):
-            data = resample(self.data, self.solution, errors)
+            data = new_data(self.data, self.solution, self.Q, self.method, self.streams[index])
             try:
                 return self.pack(solve(data, self.solution.free[:, :-1]))
             except (DataError, np.linalg.LinAlgError):

@@ -34,6 +34,19 @@ class Grid(NamedTuple):
     rows: np.ndarray | None  # None where the times given are the grid itself
 
 
+class Stride(NamedTuple):
+    """A step, exactly: so many ticks of one of the kinds below."""
+
+    kind: str
+    ticks: int
+    detail: float
+
+    @property
+    def size(self) -> float:
+        """In the times' own numbers, in months, or in nanoseconds."""
+        return self.ticks * self.detail if self.kind == "decimal" else self.ticks
+
+
 class _Ticks(NamedTuple):
     """Times as whole numbers of some unit."""
 
@@ -83,7 +96,7 @@ def regular_grid(times: pd.Index, what: str = "y", unit: str | None = None) -> G
     size = int(rows.max()) + 1
     step = _describe(times, ticks, stride, unit)
     refuse_size(ordered, size, step, what)
-    time = _times_at(ordered[:1], ticks, stride, np.arange(size))
+    time = _times_at(ordered[:1], Stride(ticks.kind, stride, ticks.detail), np.arange(size))
     if ticks.kind == "decimal":  # keep the user's own rounding, so that selection by label works
         exact = time.to_numpy().copy()
         exact[rows] = times.to_numpy()
@@ -91,15 +104,39 @@ def regular_grid(times: pd.Index, what: str = "y", unit: str | None = None) -> G
     return Grid(time.rename(times.name), step, rows)
 
 
-def extend(time: pd.Index, steps: int) -> pd.Index:
-    """The `steps` times that follow a regular grid, or precede it if `steps` is negative."""
+def stride_of(time: pd.Index) -> Stride:
+    """The step of a regular grid."""
     ticks = _ticks(time, "y")
     lone = DAY if ticks.kind == "duration" else 1
-    stride = int(ticks.counts[1] - ticks.counts[0]) if len(time) > 1 else lone
+    count = int(ticks.counts[1] - ticks.counts[0]) if len(time) > 1 else lone
+    return Stride(ticks.kind, count, ticks.detail)
+
+
+def extend(time: pd.Index, steps: int, stride: Stride) -> pd.Index:
+    """The `steps` times that follow a regular grid, or precede it if `steps` is negative."""
     origin, ahead = (
         (time[:1], np.arange(steps, 0)) if steps < 0 else (time[-1:], np.arange(steps) + 1)
     )
-    return _times_at(origin, ticks, stride, ahead).rename(time.name)
+    return _times_at(origin, stride, ahead).rename(time.name)
+
+
+def known_grid(times: pd.Index, first: pd.Index, stride: Stride, step: str) -> Grid | None:
+    """Place times on the grid of a known step that starts at `first`; None if they are off it."""
+    numeric, values = stride.kind in ("whole", "decimal"), times.append(first).to_numpy()
+    if values.dtype.kind not in ("iuf" if numeric else "M" if stride.kind == "month" else "Mm"):
+        return None
+    if not numeric:
+        unit = "M" if stride.kind == "month" else "ns"
+        values = values.astype(f"{values.dtype.kind}8[{unit}]").view(np.int64)
+    place = (values[:-1] - values[-1]) / stride.size
+    rows, slack = np.rint(place).astype(np.int64), 0.13 if stride.kind == "decimal" else 1e-9
+    if np.abs(place - rows).max() > slack or rows.min() < 0 or len(set(rows)) < len(rows):
+        return None
+    refuse_size(times.sort_values(), int(rows.max()) + 1, step, "y")
+    time = _times_at(first, stride, np.arange(rows.max() + 1)).to_numpy().copy()
+    time[rows] = times.to_numpy()  # the user's own labels, so that selection by them works
+    whole = np.array_equal(rows, np.arange(len(time)))
+    return Grid(pd.Index(time, name=times.name), step, None if whole else rows)
 
 
 def refuse_outlier(ordered: pd.Index, gaps: np.ndarray, what: str) -> None:
@@ -177,18 +214,18 @@ def _decimal_ticks(values: np.ndarray, what: str) -> _Ticks:
     return _Ticks(counts.astype(np.int64)[position], "decimal", size)
 
 
-def _times_at(origin: pd.Index, ticks: _Ticks, stride: int, steps: np.ndarray) -> pd.Index:
-    start = origin.to_numpy()[0]
-    if ticks.kind == "whole":
+def _times_at(origin: pd.Index, step: Stride, steps: np.ndarray) -> pd.Index:
+    start, (kind, stride, detail) = origin.to_numpy()[0], step
+    if kind == "whole":
         return pd.Index(int(start) + stride * steps)
-    if ticks.kind == "decimal":
-        return pd.Index(np.round(start + ticks.detail * stride * steps, 10))
-    if ticks.kind == "duration":
+    if kind == "decimal":
+        return pd.Index(np.round(start + detail * stride * steps, 10))
+    if kind == "duration":
         beyond = int(start.astype(f"{start.dtype.kind}8[ns]").view(np.int64))
         _require_calendar(beyond + stride * int(steps.max(initial=0)))
         return pd.Index((start + stride * steps.astype("timedelta64[ns]")).astype(start.dtype))
     months = start.astype("datetime64[M]") + (stride * steps).astype("timedelta64[M]")
-    day = np.minimum(int(ticks.detail), _last_day(months)).astype("timedelta64[D]")
+    day = np.minimum(int(detail), _last_day(months)).astype("timedelta64[D]")
     days = months.astype("datetime64[D]") + day
     _require_calendar(int(days.view(np.int64).max(initial=0)) * DAY)
     return pd.Index((days + (start - start.astype("datetime64[D]"))).astype(start.dtype))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.table import Table, add_notes, as_table, covariate_rows, unpack_covariates
+from marss.data.table import Table, add_notes, as_table, covariate_rows, unpack_covariates, vouched
 from marss.data.time.grid import MAX_STEPS, extend, show
 from marss.data.transforms.preparing import fill_gaps, seasonal_cycle
 from marss.data.transforms.record import season_of
@@ -66,7 +66,7 @@ def covariates(
     if data is None and any(delays):
         raise DataError("lags needs data to lag: marss.covariates(y, data, lags=1).")
     table = as_table(y)
-    time = table.time.append(extend(table.time, ahead)) if ahead else table.time
+    time = table.time.append(extend(table.time, ahead, table.stride)) if ahead else table.time
     attrs: dict[str, Any] = {k: table.attrs[k] for k in ("step", "time_unit") if k in table.attrs}
     columns: list[tuple[str, np.ndarray]] = []
     if data is not None:
@@ -80,7 +80,10 @@ def covariates(
         raise DataError("Ask for something: data, harmonics=, dummies=True or trend=True.")
     if len(set(names)) < len(names):
         raise DataError(f"The covariates need different names, but would be {names}.")
-    return Table(np.column_stack([c for _, c in columns]), time, names, attrs).to_xarray()
+    values = np.column_stack([c for _, c in columns])
+    if record := attrs.pop("transform", None):
+        attrs["transform"] = record.stamped(values, time, names)
+    return Table(values, time, names, attrs).to_xarray()
 
 
 def _lagged(
@@ -93,7 +96,7 @@ def _lagged(
     attrs: dict[str, Any],
 ) -> list[tuple[str, np.ndarray]]:
     given, most = unpack_covariates(data, "data"), max(lags)
-    span = extend(y.time, -most).append(time) if most else time
+    span = extend(y.time, -most, y.stride).append(time) if most else time
     rows = covariate_rows(given, y, "data", span, most)
     values = np.where(rows[:, None] < 0, np.nan, given.values[rows])
     # Only the steps that some lag reaches need a value.
@@ -109,11 +112,17 @@ def _lagged(
             f"covariate can have no gaps. {way} them with fill='linear'."
         )
     add_notes(attrs, notes)
-    return [
-        (f"{name} lag {lag}" if lag else name, values[most - lag :, column][: len(time)])
-        for column, name in enumerate(given.names)
-        for lag in lags
-    ]
+    record, sources, columns = vouched(given), {}, []
+    for k, name in enumerate(given.names):
+        for lag in lags:
+            label = f"{name} lag {lag}" if lag else name
+            columns.append((label, values[most - lag :, k][: len(time)]))
+            # Seasonal means that were taken out belong to the steps before.
+            if record and not (lag and any(step["cycle"] for step in record.steps(name))):
+                sources[label] = name
+    if sources:
+        attrs["transform"] = record.renamed(sources)
+    return columns
 
 
 def _seasonal(

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from marss.data.table import Table, add_notes, as_table
+from marss.data.table import Table, add_notes, as_table, unpack_covariates, vouched
 from marss.data.time.grid import counted, show
-from marss.data.transforms.record import as_numbers, is_current, samples, season_of
-from marss.errors import DataError, DataWarning, warn
+from marss.data.transforms.record import Record, as_numbers, season_of
+from marss.errors import DataError, DataWarning, listed, warn
 
 FILLS = {
     "linear": "straight lines (the nearest value at either end)",
@@ -34,6 +34,7 @@ def prepare(
     season: bool = False,
     period: int | None = None,
     fill: str | None = None,
+    like: Any = None,
 ) -> xr.DataArray:
     """Transform each series to z = (log(y) - seasonal mean - mean) / sd, or part of the way.
 
@@ -57,6 +58,9 @@ def prepare(
         The steps in a seasonal cycle, where the times do not show it.
     fill : {None, "linear", "previous", "mean", "season"}
         Fill gaps. This is for covariates, which can have none; leave the gaps in counts alone.
+    like : DataArray, optional
+        Prepared data, such as `fit.y` or `fit.c`. Do to `y`, which is in the original units, just
+        what was done to them, with their means and scales. It takes no other option but `fill`.
 
     Returns
     -------
@@ -75,6 +79,12 @@ def prepare(
             f"zeros must be 'missing', 'half' or a positive number to add, not {zeros!r}."
         )
     table = as_table(y)
+    if like is not None:
+        if (log, zeros, center, season) != (True, "missing", None, False):
+            raise DataError(
+                "like says what is to be done, so leave out log, zeros, center and season."
+            )
+        return _like(table, as_table(like, "like"), fill, period)
     values, size = table.values.copy(), len(table.names)
     add = float(zeros) if constant and log else 0.0
     notes: list[str] = []
@@ -103,26 +113,77 @@ def prepare(
         notes.append("Took z-scores." if center == "zscore" else "Subtracted each series' mean.")
 
     attrs = dict(table.attrs)
-    passes = json.loads(attrs.pop("transform", "[]"))
-    if passes and not is_current(passes[-1], table.values, table.time, table.names):
-        passes = []
-    if log and any(done["log"] for done in passes):
-        warn("These series were logged already; pass log=False unless you mean to.", DataWarning)
+    earlier, record = Record.of(attrs), vouched(unpack_covariates(table, "y"))
+    doubts = []
+    if stale := [k for k in table.names if any(earlier.steps(k)) and not any(record.steps(k))]:
+        doubts.append(
+            f"{listed(stale, 6)} changed after an earlier marss.prepare, so the original units "
+            f"are now these{', which may be logs' * earlier.logged(stale)}."
+        )
+    if log and record.logged(table.names):
+        doubts.append("These series were logged already; pass log=False unless you mean to.")
+    elif log and _look_logged(table.values):
+        doubts.append(
+            f"The values, from {np.nanmin(table.values):.3g} to {np.nanmax(table.values):.3g}, look "
+            "like logs already, and were logged again. If they are, use log=False."
+        )
+    for doubt in doubts:
+        warn(doubt, DataWarning)
+    notes += doubts
+    smallest = np.fmin.reduce(np.where(table.values > 0, table.values, np.nan))
     each = {
         name: {
             "add": add,
             "season": seasons[column].tolist(),
             "mean": mean[column],
             "scale": scale[column],
-            "samples": samples(values[:, column], table.time),
         }
+        | ({"zero": smallest[column] / 2} if log and zeros == "half" else {})
         for column, name in enumerate(table.names)
     }
-    attrs["transform"] = json.dumps([*passes, {"log": bool(log), "cycle": cycle, "series": each}])
+    record = Record((*record.passes, {"log": bool(log), "cycle": cycle, "series": each}))
+    attrs["transform"] = record.stamped(values, table.time, table.names)
     if (log or center == "zscore") and attrs.pop("units", None):
         attrs["series_units"] = json.dumps(dict(zip(table.names, table.units, strict=True)))
     add_notes(attrs, notes)
     return Table(values, table.time, table.names, attrs).to_xarray()
+
+
+def _like(table: Table, fitted: Table, fill: str | None, period: int | None) -> xr.DataArray:
+    record, own, notes = (
+        Record.of(fitted.attrs),
+        Record.of(table.attrs),
+        ["Prepared like other data."],
+    )
+    values = table.values.copy()
+    for k, name in enumerate(table.names):
+        at = fitted.names.index(name) if name in fitted.names else None
+        if at is None or not record.holds(name, fitted.values[:, at], fitted.time):
+            raise DataError(
+                f"like has no record of what marss.prepare did to {name!r}. It must be what "
+                "marss.prepare returned, or fit.y or fit.c, with the same names."
+            )
+        raw = values[:, k].copy()
+        raw = own.undo(name, raw, table.time)[0] if own.holds(name, raw, table.time) else raw
+        values[:, k] = record.redo(name, raw, table.time)
+        if (lost := np.isnan(values[:, k]) & ~np.isnan(raw)).any():
+            if raw[lost].any():
+                raise DataError(f"Series {name!r} is {raw[lost].min():g}, which has no log.")
+            notes.append(f"{counted(int(lost.sum()), 'zero')} became missing ({name}).")
+            warn(notes[-1], DataWarning)
+    if fill is not None:
+        values = fill_gaps(replace(table, values=values), fill, period, notes)
+    record = record.renamed({name: name for name in table.names})
+    attrs = table.attrs | {"transform": record.stamped(values, table.time, table.names)}
+    add_notes(attrs, notes)
+    return Table(values, table.time, table.names, attrs).to_xarray()
+
+
+def _look_logged(values: np.ndarray) -> bool:
+    """Logs of counts are fractions of modest size that vary little. Abundances seldom are."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    modest = (low > 1) & (high < 20) & (high < 3 * low) & (low < high)
+    return bool(modest.all() and np.nanmean(np.abs(values - values.round(2))) > 1e-4)
 
 
 def _observed(values: np.ndarray, name: str) -> np.ndarray:

@@ -1,21 +1,27 @@
-"""The record of what `prepare` did to each series, and how to undo it.
+"""The record of what `prepare` did to each series: how to check it, undo it and do it again.
 
 One pass takes y to z = (g(y) - season(t) - mean) / scale, where g(y) is log(y + add) or y. The
-record is JSON, a list of passes; each holds, by series name, those numbers and a few of the
-values it produced. Attributes survive arithmetic in xarray, and the samples reveal a stale record.
+record is JSON, a list of passes, each with those numbers by series name. Attributes survive
+arithmetic and joins in xarray, so the last pass also holds every value that it produced, and a
+record counts only for data that still agree with them.
 """
 
 from __future__ import annotations
 
+import base64
 import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from marss.data.time.grid import show
-from marss.errors import DataError
+
+Pass = dict[str, Any]
+# How a series stands to the record: as it was made, with values added since, or otherwise.
+INTACT, EXTENDED, CHANGED = "intact", "extended", "changed"
 
 
 def season_of(time: pd.Index, cycle: dict[str, Any]) -> np.ndarray:
@@ -40,66 +46,136 @@ def as_numbers(time: pd.Index, *, months: bool = False) -> np.ndarray:
     return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values.astype(float)
 
 
-def samples(values: np.ndarray, time: pd.Index) -> dict[str, float]:
-    """A few observed values of one series, spread over its length, by time."""
-    seen = np.flatnonzero(~np.isnan(values))
-    chosen = seen[np.linspace(0, len(seen) - 1, min(len(seen), 8)).astype(int)]
-    return {show(time[row]): float(values[row]) for row in chosen}
+@dataclass(frozen=True)
+class Record:
+    """A series that a pass does not name went through it untouched."""
 
+    passes: tuple[Pass, ...] = ()
 
-def is_current(last: dict[str, Any], values: np.ndarray, time: pd.Index, names: Any) -> bool:
-    """Whether the data still are what the last pass made of them."""
-    rows = {show(t): row for row, t in enumerate(time)}
-    for column, name in enumerate(names):
-        if name not in last["series"]:
-            return False
-        for label, value in last["series"][name]["samples"].items():
-            now = values[rows[label], column] if label in rows else np.nan
-            if abs(now - value) > 1e-6 * max(1.0, abs(value)):
-                return False
-    return True
-
-
-def undo(
-    record: str | None, values: np.ndarray, time: pd.Index, names: Any, result: xr.Dataset
-) -> xr.Dataset:
-    """Take estimate, se, lower and upper back through every pass, last first."""
-    passes = json.loads(record) if record else []
-    if not passes:
-        return result.copy()
-    if not is_current(passes[-1], values, time, names):
-        raise DataError(
-            "The data were changed or renamed after marss.prepare, so their original units are "
-            "not known. Make such changes first and call marss.prepare last."
-        )
-    dim = "series" if "series" in result.dims else "state"
-    labels = [str(label) for label in result[dim].values]
-    for label in labels:
-        if label not in passes[-1]["series"]:
-            raise DataError(
-                f"State {label!r} is not one of the series, so it has no original units. Ask for "
-                "imputed or forecast observations instead."
+    @classmethod
+    def of(cls, attrs: Mapping[Any, Any]) -> Record:
+        try:
+            passes = tuple(json.loads(attrs.get("transform", "[]")))
+            return cls(
+                passes if all({"log", "cycle", "series"} <= p.keys() for p in passes) else ()
             )
-    out = result.copy()
-    for done in reversed(passes):
-        each = [done["series"][label] for label in labels]
-        scale, shift, add = (
-            xr.DataArray([one[key] for one in each], dims=dim) for key in ("scale", "mean", "add")
-        )
-        if done["cycle"]:
-            place = season_of(result.indexes["time"], done["cycle"])
-            seasons = np.array([one["season"] for one in each], dtype=float)
-            shift = shift + xr.DataArray(seasons[:, place], dims=(dim, "time"))
-        slope = scale
-        for key in ("estimate", "lower", "upper"):
-            if key in out:
-                out[key] = out[key] * scale + shift
-                if done["log"]:
-                    with np.errstate(over="ignore"):
-                        grown = np.exp(out[key])
-                    out[key] = grown - add
-                    slope = scale * grown if key == "estimate" else slope
-        if "se" in out:
-            out["se"] = out["se"] * slope
-    out.attrs = {key: value for key, value in out.attrs.items() if key != "transform"}
-    return out
+        except (AttributeError, TypeError, ValueError):  # the caller's own attribute of that name
+            return cls()
+
+    def __bool__(self) -> bool:
+        return bool(self.passes)
+
+    def steps(self, name: str) -> Iterator[dict[str, Any]]:
+        """What each pass did to a series, leaving out those that did nothing."""
+        for done in self.passes:
+            one = done["series"].get(name)
+            if one and (done["log"] or done["cycle"] or one["mean"] or one["scale"] != 1):
+                numbers = {key: one[key] for key in ("add", "season", "mean", "scale")}
+                yield numbers | {"log": done["log"], "cycle": done["cycle"]}
+
+    def renamed(self, sources: Mapping[str, str]) -> Record:
+        """The record of these names alone, each with what was done to its source."""
+
+        def kept(each: dict[str, Any]) -> dict[str, Any]:
+            return {name: each[old] for name, old in sources.items() if old in each}
+
+        return Record(tuple(done | {"series": kept(done["series"])} for done in self.passes))
+
+    def logged(self, names: Sequence[str]) -> bool:
+        return any(step["log"] for name in names for step in self.steps(name))
+
+    def describe(self, names: Sequence[str]) -> str:
+        """Such as "standardised log"; empty if nothing was done."""
+        steps = [step for name in names for step in self.steps(name)]
+        words = {
+            "deseasonalised": any(step["cycle"] for step in steps),
+            "standardised": (scaled := any(step["scale"] != 1 for step in steps)),
+            "centred": not scaled and any(step["mean"] for step in steps),
+            "log": self.logged(names),
+        }
+        return " ".join(word for word, done in words.items() if done)
+
+    def stamped(self, values: np.ndarray, time: pd.Index, names: Sequence[str]) -> str:
+        """The record as JSON, vouching for these values of the series that its last pass names."""
+        passes = json.loads(json.dumps(self.passes))
+        for done in passes:
+            done.pop("time", None)
+            for one in done["series"].values():
+                for key in ("samples", "size", "values"):
+                    one.pop(key, None)
+        passes[-1]["time"] = _packed(as_numbers(time), "<f8")
+        for name, column in zip(names, values.T, strict=True):
+            if name in passes[-1]["series"]:
+                size = float(np.fmax.reduce(np.abs(column), initial=0.0)) or 1.0
+                passes[-1]["series"][name] |= {
+                    "size": size,
+                    "values": _packed(column / size, "<f4"),
+                }
+        return json.dumps(passes)
+
+    def standing(self, name: str, values: np.ndarray, time: pd.Index) -> str:
+        """INTACT, EXTENDED or CHANGED. Values may have been dropped, or made gaps."""
+        one = self.passes[-1]["series"].get(name) if self else None
+        if one is None:
+            return CHANGED
+        if "samples" in one:  # format version 1 kept only a few values
+            then = np.array(
+                [one["samples"].get(show(t), v) for t, v in zip(time, values, strict=True)]
+            )
+            return (
+                CHANGED
+                if (np.abs(values - then) > 1e-6 * np.fmax(1, np.abs(then))).any()
+                else INTACT
+            )
+        made, then = _unpacked(one["values"], "<f4"), _unpacked(self.passes[-1]["time"], "<f8")
+        now, seen = values / one["size"], ~np.isnan(values)
+        seasonal = any(step["cycle"] for step in self.steps(name))
+        if len(made) == len(now) and not seasonal and (np.abs(now - made) < 1e-6)[seen].all():
+            return INTACT  # whatever the rows are now called
+        near = 0.13 * np.diff(then).min() if len(then) > 1 else 0.0
+        rows = pd.Index(then).get_indexer(as_numbers(time), "nearest", tolerance=near)
+        expected = np.where(rows < 0, np.nan, made[rows])
+        if (np.abs(now - expected) > 1e-6).any():
+            return CHANGED
+        return EXTENDED if np.isnan(expected[seen]).any() else INTACT
+
+    def holds(self, name: str, values: np.ndarray, time: pd.Index) -> bool:
+        """Whether the record can be trusted. Data that were only logged may have been added to."""
+        standing = self.standing(name, values, time)
+        own = any(s["cycle"] or s["mean"] or s["scale"] != 1 for s in self.steps(name))
+        return standing == INTACT or (standing == EXTENDED and not own)
+
+    def undo(self, name: str, z: np.ndarray, time: pd.Index) -> tuple[np.ndarray, Any]:
+        """Values (..., time) in the original units, and the slope of that map."""
+        slope: Any = 1.0
+        for step in reversed(list(self.steps(name))):
+            z, slope = z * step["scale"] + _shift(step, time), slope * step["scale"]
+            if step["log"]:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    z = np.exp(z)
+                    z, slope = z - step["add"], slope * z
+        return z, slope
+
+    def redo(self, name: str, y: np.ndarray, time: pd.Index) -> np.ndarray:
+        """Values in the original units, taken through every pass; NaN for what has no log."""
+        zeros = [done["series"].get(name, {}).get("zero") for done in self.passes if done["log"]]
+        for step in self.steps(name):
+            if step["log"]:
+                y = np.where(y == 0, zeros.pop(0) or 0.0, y) + step["add"]
+                y = np.log(np.where(y > 0, y, np.nan))
+            y = (y - _shift(step, time)) / step["scale"]
+        return y
+
+
+def _shift(step: dict[str, Any], time: pd.Index) -> Any:
+    if not step["cycle"]:
+        return step["mean"]
+    return step["mean"] + np.array(step["season"], float)[season_of(time, step["cycle"])]
+
+
+def _packed(values: np.ndarray, kind: str) -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+
+def _unpacked(text: str, kind: str) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(text), kind).astype(float)

@@ -35,6 +35,11 @@ def bootstrap_overview(draws: Replicates, share_stable: float, stationary: bool)
     if not np.isnan(draws.aicb):
         lines.append(f"AICb {draws.aicb:.2f}. {draws.aicb_note}".strip())
     lines.append("The bias is the replicates' mean less the estimate; the intervals allow for it.")
+    lines.append(
+        'Those for Ω and stability span the percentile and bias-corrected intervals ("spanning"), '
+        'and the rest stretch the percentile interval half as far ("widened"). Both rules are '
+        "this package's own, and a paper should say so."
+    )
     return Section("Bootstrap", tuple(lines))
 
 

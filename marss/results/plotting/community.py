@@ -187,7 +187,7 @@ class CommunityPlots(Plots):
         if metrics is None:
             metrics = [key for key in _SHOWN if key != "return_time" or not isinstance(ax, Axes)]
         keys = [every[k] for k in pick(metrics, every, "metrics", "metric")]
-        count = None if estimates_of(bootstrap) or self._est.draws else bootstrap
+        count = None if estimates_of(bootstrap) else bootstrap
         this = using(self._est, bootstrap if count is None else None)
         communities = _communities(this, label, others)
         found = [_metrics(result, states, level, count, seed) for result in communities.values()]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from marss.analysis.prediction import states as prediction
 from marss.analysis.prediction.forecasting import forecast
 from marss.arguments import pick
 from marss.data.table import Table, to_original_units
+from marss.data.transforms.record import Record
 from marss.display.plots import diagnostics, style
 from marss.display.plots import series as over_time
 from marss.errors import ModelError
@@ -24,22 +24,14 @@ from marss.results.plotting.community import CommunityPlots
 
 def _scale(y: Table, original_units: bool, chosen: Any) -> dict[str, Any]:
     """What the y axis holds for the chosen series, and whether it suits a log scale."""
-    passes = json.loads(y.attrs.get("transform", "[]"))
-    logged = any(done["log"] for done in passes)
+    record = Record.of(y.attrs)
     kinds = set(np.array(y.units)[chosen])
     units = style.label(kinds.pop(), 40) if len(kinds) == 1 else ""
-    if original_units and passes:
-        return {"units": units or "original units", "log": logged}
-    if units and not passes:
+    if original_units and record:
+        return {"units": units or "original units", "log": record.logged(y.names)}
+    if units and not record:
         return {"units": units}
-    each = [one for done in passes for one in done["series"].values()]
-    words = {
-        "deseasonalised": any(done["cycle"] for done in passes),
-        "standardised": (scaled := any(one["scale"] != 1 for one in each)),
-        "centred": not scaled and any(one["mean"] for one in each),
-        "log": logged,
-    }
-    return {"units": " ".join([*(word for word, done in words.items() if done), "value"])}
+    return {"units": f"{y.scale} value".strip()}
 
 
 def _by_name(y: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -139,13 +139,13 @@ def test_new_data_get_their_own_start_and_are_checked(fish):
     assert fit.apply(y + 100, start="same").loglik < fit.loglik - 100
 
     assert fish.apply(fish.y[:, ::-1]).loglik == pytest.approx(fish.loglik)
-    with pytest.warns(marss.DataWarning, match="same transform"):
+    with pytest.warns(marss.DataWarning, match="on the fitted scale"):
         fish.apply(marss.datasets.load("simulated_fish"))
     with pytest.raises(marss.DataError, match="the fit used"):
         fish.apply(fish.y[:, :2])
     with pytest.raises(marss.DataError, match="must begin at"):
         fish.apply(fish.y, start="continue")
-    with pytest.raises(marss.DataError, match="steps of 2 years"):
+    with pytest.warns(marss.DataWarning, match="skips .* steps of 1 year"):
         fish.apply(fish.y[::2])
 
 

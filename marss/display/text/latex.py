@@ -1,0 +1,101 @@
+"""A model's equations as LaTeX, with every matrix written out. It needs the package amsmath."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from marss.model.compiled import Compiled
+from marss.model.given import DIMS
+
+_MOST_WRITTEN = 10  # rows or columns; amsmath's own limit
+_ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+}
+
+
+def latex(model: Compiled, theta: np.ndarray | None) -> str:
+    """With the names of the parameters, or with their values at θ."""
+    M, m = model.matrices, len(model.states)
+
+    def matrix(letter: str, lag: int = 0) -> str:
+        symbol = rf"\mathbf{{{letter[0]}}}" + {"x0": "_0", "V0": "_0"}.get(letter, "")
+        symbol += f"_{{{lag + 1}}}" * (letter == "B" and model.lags > 1) + "_t" * M[letter].varies
+        symbol = r"\boldsymbol{\mu}" if letter == "x0" else symbol
+        rows = m if DIMS[letter][0] == "state" and letter not in ("x0", "V0") else None
+        columns = slice(lag * m, (lag + 1) * m) if letter in "BQZ" else slice(None)
+        if M[letter].varies or max(M[letter].fixed[0, :rows, columns].shape) > _MOST_WRITTEN:
+            return symbol
+        cells = _cells(model, letter, theta)[:rows, columns]
+        return _bracketed([" & ".join(row) for row in cells])
+
+    def used(letter: str) -> bool:
+        return bool(M[letter].nonzero.any())
+
+    def noise(name: str, letter: str) -> str:
+        return rf"\mathbf{{{name}}}_t &\sim \mathrm{{N}}\left(\mathbf{{0}}, {matrix(letter)}\right)"
+
+    x = _vector(model.states, "x", "t")
+    process = [
+        f"{matrix('B', k)} {_vector(model.states, 'x', f't-{k + 1}')}"
+        for k in range(model.lags * used("B"))
+    ]
+    process += [matrix("U")] * used("U")
+    process += [f"{matrix('C')} {_vector(model.covariates, 'c', 't')}"] if used("C") else []
+    seen = [f"{matrix('Z')} {x}", *[matrix("A")] * used("A")]
+    seen += [f"{matrix('D')} {_vector(model.d_covariates, 'd', 't')}"] if used("D") else []
+    process, seen = process + [r"\mathbf{w}_t"] * used("Q"), seen + [r"\mathbf{v}_t"] * used("R")
+    start = rf"\mathrm{{N}}\left({matrix('x0')}, {matrix('V0')}\right)"
+    lines = [
+        f"{x} &= {' + '.join(process) or '0'}",
+        *[noise("w", "Q")] * used("Q"),
+        f"{_vector(model.series, 'y', 't')} &= {' + '.join(seen)}",
+        *[noise("v", "R")] * used("R"),
+        rf"\mathbf{{x}}_{model.tinitx} &\sim "
+        + (r"\text{stationary}" if model.stationary else start),
+    ]
+    return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}\n"
+
+
+def _text(name: str) -> str:
+    return rf"\text{{{''.join(_ESCAPES.get(c, c if c.isprintable() else ' ') for c in name)}}}"
+
+
+def _bracketed(rows: Sequence[str]) -> str:
+    return r"\begin{bmatrix} " + r" \\ ".join(rows) + r" \end{bmatrix}"
+
+
+def _vector(names: Sequence[str], letter: str, time: str) -> str:
+    if len(names) > _MOST_WRITTEN:
+        return rf"\mathbf{{{letter}}}_{{{time}}}"
+    return _bracketed([f"{letter}_{{{_text(name)}}}" for name in names]) + f"_{{{time}}}"
+
+
+def _number(value: float) -> str:
+    digits, _, power = f"{value + 0.0:.4g}".partition("e")
+    return rf"{digits} \times 10^{{{int(power)}}}" if power else digits
+
+
+def _cells(model: Compiled, letter: str, theta: np.ndarray | None) -> np.ndarray:
+    M = model.matrices[letter]
+    if theta is not None:
+        value = model.value(letter, theta).reshape(M.fixed.shape[1:])
+        return np.vectorize(_number, [object])(value)
+    cells = np.vectorize(_number, [object])(M.fixed[0])
+    for i, j, k, weight in zip(M.row, M.col, M.param, M.coefficient, strict=True):
+        size = "" if abs(weight) == 1 else _number(abs(weight)) + r"\,"
+        term = (
+            f"{size}{letter[0].lower()}_{{{_text(M.names[k].replace('(', '').replace(')', ''))}}}"
+        )
+        first = cells[i, j] == "0"
+        cells[i, j] = (
+            "-" * int(weight < 0) + term
+            if first
+            else f"{cells[i, j]} {'+-'[int(weight < 0)]} {term}"
+        )
+    return cells
