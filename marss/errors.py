@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SILENT = ContextVar("silent", default=False)
@@ -20,6 +22,10 @@ class DataError(ValueError):
 
 class ModelError(ValueError):
     """The model, or an option, is not valid or does not suit the data."""
+
+
+class InstallationError(RuntimeError):
+    """A library that marss needs does not work as marss expects."""
 
 
 class MarssWarning(UserWarning):
@@ -51,6 +57,15 @@ def warn_of(messages: Iterable[str]) -> None:
         warn(message)
 
 
+class _Pattern(threading.local):
+    """Stands for a filter's pattern. It matches nothing, except in a thread that has changed it."""
+
+    match: Any = frozenset().__contains__
+
+
+_pattern = _Pattern()
+
+
 @contextmanager
 def silenced() -> Iterator[None]:
     """Drop this thread's warnings from marss. Python's own filters are shared by all threads."""
@@ -59,6 +74,24 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _SILENT.reset(token)
+
+
+@contextmanager
+def libraries_silenced() -> Iterator[None]:
+    """Drop this thread's warnings from anywhere, with a filter that no other thread can match.
+
+    `warnings.catch_warnings` would silence every thread, and for good if two of them overlapped.
+    """
+    filters: Any = warnings.filters
+    entry, before = ("ignore", _pattern, Warning, None, 0), _pattern.match
+    filters.insert(0, entry)
+    _pattern.match = lambda message: True
+    try:
+        yield
+    finally:
+        _pattern.match = before
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(entry)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -7,7 +7,6 @@ chunk or a worker, so one seed gives the same numbers however the work is divide
 
 from __future__ import annotations
 
-import os
 import sys
 import threading
 import time
@@ -15,7 +14,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marss.errors import ModelError
+from marss.machine import available_cores
 
 _CHUNK_SECONDS = 0.2  # long enough to hide the cost of sending a chunk, short enough to cancel
 _LARGEST_CHUNK = 256
@@ -99,11 +99,48 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def available_cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@lru_cache(maxsize=1)
+def _blas(n_modules: int) -> list[Any]:
+    """The BLAS libraries in this process. The search is slow, and only an import can add one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """threadpoolctl lets OpenBLAS obey only the thread that set it first, until that is cleared."""
+    clear = getattr(library, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    library.set_num_threads(count)
+    clear(force=True)
+
+
+class _OneBlasThread:
+    """Hold BLAS to one thread from when the first chunk starts until the last one ends.
+
+    Otherwise each worker would start a thread for every core, and rounding would vary with their
+    number. The setting belongs to the process, so overlapping chunks cannot each put it back.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._chunks = threading.Lock(), 0
+        self._usual: dict[str, tuple[Any, int]] = {}
+
+    def __enter__(self) -> None:
+        with self._lock:
+            for library in _blas(len(sys.modules)):
+                self._usual.setdefault(library.filepath, (library, library.num_threads))
+                _set_threads(library, 1)
+            self._chunks += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._chunks -= 1
+            while self._usual and not self._chunks:
+                _set_threads(*self._usual.popitem()[1])
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 @dataclass
@@ -119,12 +156,13 @@ class _Chunk:
         began, nested = time.perf_counter(), getattr(_inside, "work", False)
         _inside.work = True
         try:
-            scratch = (self.setup(),) if self.setup else ()
-            results = []
-            for item in self.items:
-                if self.stop and self.stop.is_set():
-                    break
-                results.append(self.function(*scratch, item))
+            with _one_blas_thread:
+                scratch = (self.setup(),) if self.setup else ()
+                results = []
+                for item in self.items:
+                    if self.stop and self.stop.is_set():
+                        break
+                    results.append(self.function(*scratch, item))
         finally:
             _inside.work = nested
         return results, time.perf_counter() - began

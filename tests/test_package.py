@@ -1,19 +1,17 @@
-"""The package as a whole: its layers, its lazy imports and its cache of compiled code."""
+"""The package as a whole: its layers, its lazy imports and what it shares between threads."""
 
 import ast
-import os
 import subprocess
 import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import marss
-from marss.kernels import jit
 
 PACKAGE = Path(marss.__file__).parent
 LAYERS = [
-    *("errors", "arguments", "parallel", "kernels", "model", "data", "estimation", "analysis"),
-    *("display", "results", "api", "bayes", "datasets", "cli", "__main__"),
+    *("errors", "arguments", "machine", "parallel", "kernels", "model", "data", "estimation"),
+    *("analysis", "display", "results", "api", "bayes", "datasets", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
@@ -76,11 +74,8 @@ assert not {"matplotlib", "scipy.stats", "pooch", "tqdm", "distributed"} & set(s
     assert result.returncode == 0, result.stderr
 
 
-def test_a_read_only_install_caches_in_the_users_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(jit._CONFIG, "CACHE_DIR", "")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(os, "access", lambda path, mode: not path.startswith(str(PACKAGE)))
-    assert Path(jit._cache_folder()).parent == tmp_path
-    monkeypatch.setattr(os, "access", lambda path, mode: False)
-    monkeypatch.setenv("HOME", str(tmp_path))
-    assert jit._cache_folder() is None
+def test_only_the_command_changes_the_warning_filters():
+    changers = {"catch_warnings", "simplefilter", "filterwarnings", "resetwarnings"}
+    for module in MODULES.keys() - {"marss.cli"}:
+        for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+            assert getattr(node, "attr", getattr(node, "id", "")) not in changers, module

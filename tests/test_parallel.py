@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from marss import parallel
 from marss.errors import ModelError
@@ -92,6 +93,31 @@ def test_nested_work_stays_on_its_thread():
         return set(repeat(lambda _: threading.get_ident(), range(9))) == {threading.get_ident()}
 
     assert all(repeat(outer, range(4), executor=2))
+
+
+def blas_threads(_=None):
+    return {found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize("executor", [1, 3])
+def test_blas_has_one_thread_under_ours_and_gets_its_own_back(executor):
+    def run(_):
+        return list(repeat(blas_threads, range(6), executor=executor))
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as callers:
+        if blas_threads() != {2}:
+            pytest.skip("needs a BLAS with threads")
+        assert list(callers.map(run, range(3))) == [[{1}] * 6] * 3
+        assert blas_threads() == {2}
+        with pytest.raises(ZeroDivisionError):
+            list(repeat(lambda i: 1 / i, [0], executor=executor))
+        assert blas_threads() == {2}
+
+
+def test_blas_has_one_thread_in_another_process(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
+        assert all(found <= {1} for found in repeat(blas_threads, range(2), executor=processes))
 
 
 @pytest.mark.parametrize("place", ["terminal", "notebook", "file", "quick"])

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from marss.cli.options import parse
 from marss.cli.wording import as_flags, one_line
-from marss.errors import DataError, DataWarning, MarssWarning, ModelError
+from marss.errors import DataError, DataWarning, InstallationError, MarssWarning, ModelError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,23 +20,25 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # not every terminal has Ω
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
+        # The command has the process to itself, and wants the warnings of all its threads.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MarssWarning)
             from marss.cli.running import run
+            from marss.machine import printable
 
             output = run(args, caught)
         # Warnings wait until now, so that a failure is one line.
         on_screen = " ".join(output.split()) if sys.stdout.isatty() and not args.json else ""
-        kinds = {one_line(as_flags(str(w.message))): w.category for w in caught}
+        kinds = {printable(one_line(as_flags(str(w.message)))): w.category for w in caught}
         for message, kind in kinds.items():
             if message not in on_screen:
                 label = "note" if kind is DataWarning else "warning"
                 print(f"marss: {label}: {message}", file=sys.stderr)
-        print(output, flush=True)
+        print(output if args.json else printable(output), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (DataError, ModelError, OSError) as error:
+    except (DataError, ModelError, InstallationError, OSError) as error:
         print(f"marss: error: {one_line(as_flags(str(error)))}", file=sys.stderr)
         return 1
     except MemoryError:

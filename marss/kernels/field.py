@@ -2,7 +2,7 @@
 
 Its value is just its place in the Struct's table, which holds its address and then its shape.
 Numba's own arrays expand to ten times the code at each use, and the first fit would pay for that.
-There are no slices and no negative indices.
+There are no slices and no negative indices, and bounds are checked only on request.
 """
 
 from __future__ import annotations
@@ -11,18 +11,22 @@ import operator
 from functools import reduce
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    lower_builtin,
-    lower_getattr,
-    models,
-    register_model,
-    type_callable,
-)
+from marss.kernels.internals import numba_internals
+from marss.kernels.jit import CHECKED
+
+with numba_internals():
+    from llvmlite import ir
+    from numba import types
+    from numba.core import cgutils
+    from numba.core.datamodel.models import PrimitiveModel
+    from numba.core.typing.templates import AttributeTemplate
+    from numba.extending import (
+        infer_getattr,
+        lower_builtin,
+        lower_getattr,
+        register_model,
+        type_callable,
+    )
 
 WORD = ir.IntType(64)
 
@@ -36,7 +40,7 @@ class FieldType(types.Type):
 
 
 @register_model(FieldType)
-class TableModel(models.PrimitiveModel):
+class TableModel(PrimitiveModel):
     """A pointer into a table of words."""
 
     def __init__(self, manager: Any, kind: Any) -> None:
@@ -52,6 +56,18 @@ def _constant(builder: Any, pointer: Any) -> Any:
 
 def _length(builder: Any, field: Any, axis: int) -> Any:
     return _constant(builder, builder.gep(field, [WORD(1 + axis)]))
+
+
+def size(builder: Any, kind: FieldType, field: Any) -> Any:
+    """Emit the number of elements."""
+    return reduce(builder.mul, [_length(builder, field, k) for k in range(kind.ndim)])
+
+
+def refuse(context: Any, builder: Any, outside: Any) -> None:
+    """Emit an IndexError, if `outside` holds, that names the function being compiled."""
+    with builder.if_then(outside, likely=False):
+        message = f"out of bounds in {context.fndesc.modname}.{context.fndesc.qualname}"
+        context.call_conv.return_user_exc(builder, IndexError, (message,))
 
 
 def element(context: Any, builder: Any, kind: FieldType, field: Any, indices: list[Any]) -> Any:
@@ -75,6 +91,10 @@ def _indexes(kind: Any, index: Any) -> bool:
 def _indexed(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind = signature.args[0]
     indices = [args[1]] if kind.ndim == 1 else cgutils.unpack_tuple(builder, args[1])
+    if CHECKED:
+        for axis, index in enumerate(indices):  # unsigned, so a negative index is a huge one
+            length = _length(builder, args[0], axis)
+            refuse(context, builder, builder.icmp_unsigned(">=", index, length))
     return element(context, builder, kind, args[0], indices)
 
 
@@ -127,4 +147,4 @@ def _shape(context: Any, builder: Any, kind: FieldType, field: Any) -> Any:
 
 @lower_getattr(FieldType, "size")
 def _size(context: Any, builder: Any, kind: FieldType, field: Any) -> Any:
-    return reduce(builder.mul, [_length(builder, field, k) for k in range(kind.ndim)])
+    return size(builder, kind, field)

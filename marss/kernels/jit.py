@@ -1,24 +1,28 @@
-"""The one place for Numba's options and for the cache of compiled code."""
+"""The one place for Numba's options."""
 
 from __future__ import annotations
 
 import gc
-import hashlib
-import os
 import sys
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event, types
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
-from numba.extending import intrinsic, register_jitable
+from marss.kernels.cache import Cache
+from marss.kernels.internals import numba_internals
+
+with numba_internals():
+    import numba
+    from numba.core import event, types
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.event import Listener
+    from numba.core.registry import CPUDispatcher
+    from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CONFIG: Any = numba.config
+CHECKED = bool(_CONFIG.BOUNDSCHECK)  # NUMBA_BOUNDSCHECK=1 covers our fields and pointers too
 _OPTIONS: dict[str, Any] = {
     # "contract" only fuses a multiply with an add. The other flags would let the compiler assume
     # that nothing is NaN or infinite, and the kernels test for both.
@@ -29,32 +33,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _cache_folder() -> str | None:
-    """Return the first writable place for compiled code, named after the kernels' source.
-
-    Numba notices a change only in the file that defines a function, not in the files it calls
-    into; a folder for each state of the source keeps stale code from ever being loaded.
-    """
-    here = Path(__file__).parent
-    source = b"".join(path.read_bytes() for path in sorted(here.glob("*.py")))
-    name = "marss-" + hashlib.sha256(source).hexdigest()[:16]
-    personal = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    roots = [_CONFIG.CACHE_DIR, here / "__pycache__", personal, os.path.expanduser("~/.cache")]
-    for root in filter(None, roots):
-        folder = os.path.join(root, name)
-        try:
-            os.makedirs(folder, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(folder, os.W_OK):
-            return folder
-    return None
-
-
-_CACHE = _cache_folder()
-
-
-class _Compiling(event.Listener):
+class _Compiling(Listener):
     """Say why the first fit is slow, and pause the garbage collector, which slows it further."""
 
     announced = False
@@ -68,10 +47,8 @@ class _Compiling(event.Listener):
             gc.disable()
         if module == "marss.kernels.likelihood" and not self.announced:
             self.announced = True
-            when = "This happens once."
-            if _CACHE is None:
-                when = "Set NUMBA_CACHE_DIR to a writable folder so that this happens only once."
-            print(f"marss: compiling for this machine. {when}", file=sys.stderr, flush=True)
+            message = "marss: compiling for this machine. This happens once."
+            print(message, file=sys.stderr, flush=True)
 
     def on_end(self, compiling: Any) -> None:
         if compiling.data["dispatcher"] is self.paused:
@@ -79,17 +56,36 @@ class _Compiling(event.Listener):
             gc.enable()
 
 
-event.register("numba:compile", _Compiling())
+with numba_internals():
+    event.register("numba:compile", _Compiling())
 
 
+@contextmanager
+def _configured(**settings: Any) -> Iterator[None]:
+    """Change Numba's settings, while no other thread can compile."""
+    with global_compiler_lock:
+        usual = {name: getattr(_CONFIG, name) for name in settings}
+        vars(_CONFIG).update(settings)
+        try:
+            yield
+        finally:
+            vars(_CONFIG).update(usual)
+
+
+class _Kernel(CPUDispatcher):
+    """Compiled even under NUMBA_DISABLE_JIT, since pointers and lanes have no form in Python."""
+
+    def compile(self, sig: Any) -> Any:
+        with numba_internals(), _configured(DISABLE_JIT=0):
+            return super().compile(sig)
+
+
+@numba_internals()
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: cached, releasing the GIL, unable to allocate."""
-    theirs = _CONFIG.CACHE_DIR
-    _CONFIG.CACHE_DIR = _CACHE or theirs  # read once, when the function is decorated
-    try:
-        return numba.njit(cache=_CACHE is not None, nogil=True, **_OPTIONS)(function)
-    finally:
-        _CONFIG.CACHE_DIR = theirs
+    dispatcher: Any = _Kernel(function, targetoptions={"nopython": True, "nogil": True, **_OPTIONS})
+    dispatcher._cache = Cache(function, CHECKED)
+    return cast(Function, dispatcher)
 
 
 class _Routine(CPUDispatcher):
@@ -100,18 +96,14 @@ class _Routine(CPUDispatcher):
 
     def compile(self, sig: Any) -> Any:
         """Optimise only lightly, since each kernel optimises all that it calls again."""
-        with global_compiler_lock:
-            usual = _CONFIG.OPT, _CONFIG.LOOP_VECTORIZE
-            _CONFIG.OPT, _CONFIG.LOOP_VECTORIZE = type(_CONFIG.OPT)(1), 0
-            try:
-                return super().compile(sig)
-            finally:
-                _CONFIG.OPT, _CONFIG.LOOP_VECTORIZE = usual
+        with _configured(OPT=type(_CONFIG.OPT)(1), LOOP_VECTORIZE=0):
+            return super().compile(sig)
 
     def __call__(self, *args: Any) -> Any:
         raise TypeError(f"{self.py_func.__name__} can be called only from a kernel")
 
 
+@numba_internals()
 def routine(function: Function, *, inlined: bool = False) -> Function:
     """Compile a function that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": inlined}
@@ -125,11 +117,13 @@ def inline(function: Function) -> Function:
     return routine(function, inlined=True)
 
 
+@numba_internals()
 def instruction(function: Callable[..., Any]) -> Any:
     """Define a kernel operation by the LLVM code that it emits; see Numba's `intrinsic`."""
     return intrinsic(function)
 
 
+@numba_internals()
 def also_in_kernels(function: Function) -> Function:
     """Leave a function as plain Python, and let kernels call it too."""
     return register_jitable(**_OPTIONS)(function)

@@ -4,6 +4,9 @@ The compiler's own vectoriser wraps each loop in checks and remainders that cost
 work itself on a 4 x 4 or 13 x 13 matrix. The state is therefore padded with zeros to a multiple
 of LANES, and the inner loops say what they mean. LLVM lowers these operations to whatever the
 processor has.
+
+Where bounds are checked, a pointer travels with the two ends of the array that it came from. It may
+point anywhere, but may be read or written only between them.
 """
 
 from __future__ import annotations
@@ -11,18 +14,23 @@ from __future__ import annotations
 import operator
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
+from marss.kernels.field import WORD, element, refuse, size
+from marss.kernels.internals import numba_internals
+from marss.kernels.jit import CHECKED, instruction
 
-from marss.kernels.field import element
-from marss.kernels.jit import instruction
+with numba_internals():
+    from llvmlite import ir
+    from numba import types
+    from numba.core.datamodel.models import PrimitiveModel
+    from numba.extending import lower_builtin, register_model, type_callable
 
 LANES = 4
-Pointer: TypeAlias = Any  # to float64; supports p[i] and p + n, without bounds
+Pointer: TypeAlias = Any  # to float64; supports p[i] and p + n
 Lanes: TypeAlias = Any  # four float64; supports +, - and *
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ADDRESS = ir.DoubleType().as_pointer()
+_BOUNDED = ir.LiteralStructType([_ADDRESS] * 3)  # the pointer, and its array's start and end
 _INDEX = ir.IntType(32)
 
 
@@ -31,10 +39,9 @@ def padded(size: int) -> int:
     return -(-size // LANES) * LANES
 
 
-class _PointerType(types.CPointer):
+class _PointerType(types.Type):
     def __init__(self) -> None:
-        super().__init__(types.float64)
-        self.name = "marss.Pointer"
+        super().__init__("marss.Pointer")
 
 
 class _LanesType(types.Type):
@@ -43,23 +50,74 @@ class _LanesType(types.Type):
 
 
 _pointer, _lanes = _PointerType(), _LanesType()
-register_model(_PointerType)(models.PointerModel)
+
+
+@register_model(_PointerType)
+class _PointerModel(PrimitiveModel):
+    def __init__(self, manager: Any, kind: _PointerType) -> None:
+        super().__init__(manager, kind, _BOUNDED if CHECKED else _ADDRESS)
 
 
 @register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+class _LanesModel(PrimitiveModel):
     def __init__(self, manager: Any, kind: _LanesType) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
+def _moved(builder: Any, p: Any, n: Any) -> Any:
+    if not CHECKED:
+        return builder.gep(p, [n])
+    return builder.insert_value(p, builder.gep(builder.extract_value(p, 0), [n]), 0)
+
+
+def _address(context: Any, builder: Any, p: Any, count: int) -> Any:
+    """Emit the address at which `count` numbers are about to be read or written."""
+    if not CHECKED:
+        return p
+    address, start, end = (builder.extract_value(p, k) for k in range(3))
+    before = builder.icmp_unsigned("<", address, start)
+    after = builder.icmp_unsigned(">", builder.gep(address, [WORD(count)]), end)
+    refuse(context, builder, builder.or_(before, after))
+    return address
+
+
+def _lanes_address(context: Any, builder: Any, p: Any) -> Any:
+    return builder.bitcast(_address(context, builder, p, LANES), _VECTOR.as_pointer())
+
+
+def _indexes(p: Any, n: Any) -> bool:
+    return p == _pointer and isinstance(n, types.Integer)
+
+
 @type_callable(operator.add)
 def _type_offset(context: Any) -> Any:
-    return lambda p, n: _pointer if p == _pointer and isinstance(n, types.Integer) else None
+    return lambda p, n: _pointer if _indexes(p, n) else None
 
 
 @lower_builtin(operator.add, _PointerType, types.Integer)
 def _offset(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.gep(args[0], [args[1]])
+    return _moved(builder, *args)
+
+
+@type_callable(operator.getitem)
+def _type_get(context: Any) -> Any:
+    return lambda p, n: types.float64 if _indexes(p, n) else None
+
+
+@lower_builtin(operator.getitem, _PointerType, types.Integer)
+def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_address(context, builder, _moved(builder, *args), 1))
+
+
+@type_callable(operator.setitem)
+def _type_set(context: Any) -> Any:
+    return lambda p, n, value: types.none if _indexes(p, n) else None
+
+
+@lower_builtin(operator.setitem, _PointerType, types.Integer, types.Any)
+def _set(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    value = context.cast(builder, args[2], signature.args[2], types.float64)
+    builder.store(value, _address(context, builder, _moved(builder, *args[:2]), 1))
 
 
 def _arithmetic(function: Any, instruction: str) -> None:
@@ -86,7 +144,15 @@ def at(typing: Any, array: Any, index: Any) -> Any:
     """Point to the start of array[index], for an array of floats in a Struct."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return element(context, builder, array, args[0], [args[1]])
+        address = element(context, builder, array, args[0], [args[1]])
+        if not CHECKED:
+            return address
+        start = element(context, builder, array, args[0], [WORD(0)])
+        end = builder.gep(start, [size(builder, array, args[0])])
+        p = _BOUNDED(ir.Undefined)
+        for k, part in enumerate((address, start, end)):
+            p = builder.insert_value(p, part, k)
+        return p
 
     return _pointer(array, types.int64), lower
 
@@ -96,7 +162,7 @@ def load(typing: Any, p: Any) -> Any:
     """Read p[0:4]."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
+        return builder.load(_lanes_address(context, builder, args[0]), align=8)
 
     return _lanes(_pointer), lower
 
@@ -106,7 +172,7 @@ def store(typing: Any, p: Any, value: Any) -> Any:
     """Write p[0:4]."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[1], builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
+        builder.store(args[1], _lanes_address(context, builder, args[0]), align=8)
         return context.get_dummy_value()
 
     return types.none(_pointer, _lanes), lower

@@ -10,19 +10,22 @@ from __future__ import annotations
 from typing import Annotated, Any, ClassVar, get_type_hints
 
 import numpy as np
-from numba import types
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    register_model,
-    typeof_impl,
-    unbox,
-)
 
 from marss.kernels.field import WORD, FieldType, TableModel
+from marss.kernels.internals import numba_internals
+
+with numba_internals():
+    from numba import types
+    from numba.core.typing.templates import AttributeTemplate
+    from numba.extending import (
+        NativeValue,
+        infer_getattr,
+        lower_getattr_generic,
+        lower_setattr_generic,
+        register_model,
+        typeof_impl,
+        unbox,
+    )
 
 Floats1 = Annotated[np.ndarray, FieldType(types.float64, 1)]
 Floats2 = Annotated[np.ndarray, FieldType(types.float64, 2)]
@@ -55,7 +58,8 @@ class _Number:
 class Struct:
     """Subclass this and annotate the fields: int, float, an array alias, or another Struct.
 
-    Numbers that are not given start at zero. Arrays are changed in place, never replaced.
+    Numbers that are not given start at zero. Arrays are changed in place, never replaced;
+    but one of narrower integers, which NumPy 1 makes on Windows, is copied.
     """
 
     _numba_type_: ClassVar[_StructType]
@@ -81,7 +85,10 @@ class Struct:
     def __init__(self, **fields: Any) -> None:
         table = [0] * (_SLOTS * len(self._numba_type_.fields))
         for name, slot, dtype, ndim in self._plan:
-            value = self.__dict__[name] = fields.pop(name)  # keeps the memory alive
+            value = fields.pop(name)
+            if dtype is not None and dtype.kind == value.dtype.kind == "i":
+                value = value.astype(dtype, copy=False)
+            self.__dict__[name] = value  # keeps the memory alive
             if dtype is None:
                 table[slot] = value._address
             elif value.dtype == dtype and value.ndim == ndim and value.flags.c_contiguous:

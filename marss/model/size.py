@@ -2,36 +2,20 @@
 
 from __future__ import annotations
 
-import os
-from functools import cache
-from pathlib import Path
-
 from marss.errors import ModelError
+from marss.machine import memory_limit
 
-_ASSUMED = 16 * 2**30  # where the system will not say
 
-
-@cache
-def memory_limit() -> int:
-    """The bytes of memory that this machine, or this container, has."""
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        limit = _ASSUMED
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limit = min(limit, int(Path(file).read_text()))
-        except (OSError, ValueError):
-            continue
-    return limit
+def _amount(size: float) -> str:
+    return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:,.0f} MB"
 
 
 def require_memory(numbers: float, what: str, advice: str) -> None:
     """Raise a ModelError if this many 8-byte numbers would take over 80% of memory."""
     if 8 * numbers > 0.8 * memory_limit():
         raise ModelError(
-            f"{what} would need about {8 * numbers / 2**30:,.0f} GB of memory, and this machine "
-            f"has {memory_limit() / 2**30:,.0f} GB. {advice}"
+            f"{what} would need about {_amount(8 * numbers)} of memory, and this machine or job "
+            f"allows {_amount(memory_limit())}. {advice}"
         )
 
 

@@ -8,7 +8,6 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -21,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from marss.data.files.numbers import looks_numeric
-from marss.errors import DataError
+from marss.errors import DataError, libraries_silenced
 
 MAX_BYTES = 100 * 2**20
 MAX_ROWS = 1_000_000
@@ -99,8 +98,7 @@ def open_source(path: Path, encoding: str | None, separator: str | None) -> Sour
 def decoding(name: str, kind: str) -> Iterator[None]:
     """Turn whatever another library makes of a damaged file into one DataError."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with libraries_silenced():
             yield
     except DataError:
         raise

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import os
+import secrets
 import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from marss.errors import DataError
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Write beside `path`, flush to disk, then rename over it."""
     target = Path(os.path.realpath(Path(path).expanduser()))
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    # A short name, since Windows allows a whole path only 260 characters.
+    partial = target.with_name(f".{secrets.token_hex(4)}~")
     try:
         with partial.open("xb") as file:
             file.write(content)

@@ -5,17 +5,20 @@ from __future__ import annotations
 import base64
 import html
 import io
-import warnings
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.font_manager import findfont, get_font
+from matplotlib.text import Text
 
 from marss.display.plots.canvas import detached
 from marss.display.text.sections import Section
-from marss.errors import ModelError
+from marss.errors import ModelError, libraries_silenced
 
+_DRAWING = threading.RLock()  # Matplotlib's settings are shared by all threads
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _WORDY = ("meaning", "note", "form", "what it means", "first", "last")
 _STYLE = """
@@ -109,7 +112,7 @@ def figure(draw: Callable[[], Any], name: str, caption: str) -> str:
     # The page is white and must not depend on the user's style, which is put back afterwards.
     plain: Any = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"}
     plain |= {"svg.hashsalt": "marss", "interactive": mpl.is_interactive()}
-    with mpl.rc_context(plain), detached():
+    with _DRAWING, mpl.rc_context(plain), detached():
         try:
             drawing = np.ravel(draw())[0].figure
         except ModelError as reason:
@@ -123,15 +126,19 @@ def figure(draw: Callable[[], Any], name: str, caption: str) -> str:
     )
 
 
+def _lacks_letters(label: Text) -> bool:
+    font = get_font(findfont(label.get_fontproperties()))
+    return not all(font.get_char_index(ord(c)) for c in label.get_text() if c != "\n")
+
+
 def _svg(drawing: Any) -> bytes:
     """Letters are outlines, unless the font lacks some: then the browser sets them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with libraries_silenced():
         drawing.get_layout_engine().execute(drawing)
         if drawing.axes[0].get_aspect() != "auto":  # a fixed shape settles in two passes
             drawing.get_layout_engine().execute(drawing)
         drawing.set_layout_engine(None)
-        lacking = any("missing from" in str(warning.message) for warning in caught)
+        lacking = any(map(_lacks_letters, drawing.findobj(Text)))
         file = io.BytesIO()
         with mpl.rc_context({"svg.fonttype": "none" if lacking else "path"}):
             drawing.savefig(file, format="svg", dpi=200, metadata={"Date": None, "Creator": None})

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from marss.machine import printable
+
 _WIDTH = 100
 _MOST_ROWS = 60
 _TINY, _HUGE = 1e-5, 1e6  # beyond these, a number is written with an exponent
@@ -85,7 +87,7 @@ def shortened(section: Section, source: str, most: int = _MOST_ROWS) -> Section:
 
 def _printable(text: str) -> str:
     """Users' names may hold control characters, which must not reach a terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
+    return printable("".join(c if c.isprintable() else " " for c in text))
 
 
 def _text_table(table: tuple[tuple[str, ...], ...]) -> list[str]:
@@ -108,7 +110,7 @@ def to_text(found: list[Section]) -> str:
     """The sections for a terminal."""
     blocks = []
     for title, lines, table in found:
-        block = [title]
+        block = [_printable(title)]
         for line in map(_printable, lines):
             rest = "    " if line.startswith("! ") else "  "
             block += textwrap.wrap(line, _WIDTH, initial_indent="  ", subsequent_indent=rest)
