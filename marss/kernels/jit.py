@@ -31,6 +31,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,  # kernels work in memory that Python allocated: no reference counts
     "no_rewrites": True,
 }
+_DISPATCHED = {"nopython": True, **_OPTIONS}
 
 
 class _Compiling(Listener):
@@ -80,10 +81,10 @@ class _Kernel(CPUDispatcher):
             return super().compile(sig)
 
 
-@numba_internals()
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: cached, releasing the GIL, unable to allocate."""
-    dispatcher: Any = _Kernel(function, targetoptions={"nopython": True, "nogil": True, **_OPTIONS})
+    with numba_internals():
+        dispatcher: Any = _Kernel(function, targetoptions={"nogil": True, **_DISPATCHED})
     dispatcher._cache = Cache(function, CHECKED)
     return cast(Function, dispatcher)
 
@@ -103,13 +104,11 @@ class _Routine(CPUDispatcher):
         raise TypeError(f"{self.py_func.__name__} can be called only from a kernel")
 
 
-@numba_internals()
 def routine(function: Function, *, inlined: bool = False) -> Function:
     """Compile a function that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": inlined}
-    return cast(
-        Function, _Routine(function, targetoptions={"nopython": True, **_OPTIONS, **options})
-    )
+    with numba_internals():
+        return cast(Function, _Routine(function, targetoptions=_DISPATCHED | options))
 
 
 def inline(function: Function) -> Function:
@@ -117,13 +116,11 @@ def inline(function: Function) -> Function:
     return routine(function, inlined=True)
 
 
-@numba_internals()
 def instruction(function: Callable[..., Any]) -> Any:
     """Define a kernel operation by the LLVM code that it emits; see Numba's `intrinsic`."""
     return intrinsic(function)
 
 
-@numba_internals()
 def also_in_kernels(function: Function) -> Function:
     """Leave a function as plain Python, and let kernels call it too."""
     return register_jitable(**_OPTIONS)(function)
