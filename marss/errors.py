@@ -6,12 +6,16 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import wraps
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar, cast
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TURN = threading.RLock()
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SILENT = ContextVar("silent", default=False)
 
@@ -92,6 +96,21 @@ def libraries_silenced() -> Iterator[None]:
         _pattern.match = before
         with suppress(ValueError):  # the filters were reset meanwhile
             filters.remove(entry)
+
+
+def one_at_a_time(function: Function) -> Function:
+    """Make threads take turns at work that changes a setting of the process and puts it back.
+
+    pandas does so with the warning filters, and Matplotlib with its style. Where two threads
+    overlap, the second puts back the change that the first made, for good.
+    """
+
+    @wraps(function)
+    def in_turn(*args: Any, **kwargs: Any) -> Any:
+        with _TURN:
+            return function(*args, **kwargs)
+
+    return cast(Function, in_turn)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

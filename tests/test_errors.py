@@ -1,5 +1,6 @@
 """Warnings are silenced for one thread, and the filters are left as they were."""
 
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ import matplotlib as mpl
 import pytest
 from matplotlib.figure import Figure
 
+import marss
 from marss.data.files.formats import decoding
 from marss.display.report import page
 
@@ -35,6 +37,22 @@ def test_overlapping_reads_silence_only_themselves():
             reads[i].result()
         assert warnings.filters == [added, *before]
     assert [str(warning.message) for warning in caught] == ["the user's"]
+
+
+def test_reading_from_threads_leaves_the_filters_as_they_were(tmp_path):
+    file = tmp_path / "counts.csv"
+    file.write_text("date,a\n" + "".join(f"2020-{m:02}-01,{m}\n" for m in range(1, 13)))
+    with pytest.warns(marss.DataWarning, match="Took the time") as caught:
+        marss.read(file)
+    assert caught[0].filename == __file__
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda _: marss.read(file, time="date"), range(40)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before
 
 
 def drawn(label):

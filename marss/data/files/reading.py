@@ -39,9 +39,10 @@ from marss.data.time.grid import counted, unit_of
 from marss.data.time.headings import ROW_NAMES, choose_time
 from marss.data.time.parsing import parse_times
 from marss.data.unpacking import Unpacked
-from marss.errors import DataError, DataWarning, warn
+from marss.errors import DataError, DataWarning, one_at_a_time, warn
 
 
+@one_at_a_time
 def read(
     path: str | os.PathLike[str],
     time: str | Sequence[str] | None = None,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import html
 import io
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -16,9 +15,8 @@ from matplotlib.text import Text
 
 from marss.display.plots.canvas import detached
 from marss.display.text.sections import Section
-from marss.errors import ModelError, libraries_silenced
+from marss.errors import ModelError, libraries_silenced, one_at_a_time
 
-_DRAWING = threading.RLock()  # Matplotlib's settings are shared by all threads
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _WORDY = ("meaning", "note", "form", "what it means", "first", "last")
 _STYLE = """
@@ -107,12 +105,13 @@ def folded(title: str, body: str) -> str:
     return f"<details><summary>{text(title)}</summary>{body}</details>"
 
 
+@one_at_a_time
 def figure(draw: Callable[[], Any], name: str, caption: str) -> str:
     """A plot as an image within the page, or the reason why it cannot be drawn."""
     # The page is white and must not depend on the user's style, which is put back afterwards.
     plain: Any = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"}
     plain |= {"svg.hashsalt": "marss", "interactive": mpl.is_interactive()}
-    with _DRAWING, mpl.rc_context(plain), detached():
+    with mpl.rc_context(plain), detached():
         try:
             drawing = np.ravel(draw())[0].figure
         except ModelError as reason:

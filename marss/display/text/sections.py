@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from marss.errors import one_at_a_time
 from marss.machine import printable
 
 _WIDTH = 100
@@ -28,6 +29,7 @@ class Section(NamedTuple):
 class Printed:
     """A result that prints as its sections, in a terminal or a notebook."""
 
+    @one_at_a_time
     def summary(self) -> str:
         """The result in words and tables, with any warnings first. Printing it gives the same."""
         return to_text(self._sections())
@@ -35,6 +37,7 @@ class Printed:
     def __repr__(self) -> str:
         return self.summary()
 
+    @one_at_a_time
     def _repr_html_(self) -> str:
         return to_html(self._sections())
 
