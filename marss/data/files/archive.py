@@ -14,7 +14,7 @@ import xarray as xr
 
 from marss.data.files.formats import open_netcdf, read_bytes
 from marss.data.files.writing import write_atomically
-from marss.errors import DataError
+from marss.errors import DataError, one_at_a_time
 
 FORMAT_VERSION = 2
 _LARGEST = 2**31  # netCDF 3 holds no more in one variable
@@ -38,6 +38,7 @@ def write_archive(path: Any, dataset: xr.Dataset, record: dict[str, Any], creato
     write_atomically(path, bytes(dataset.to_netcdf(engine="scipy")))
 
 
+@one_at_a_time
 def read_archive(path: Any) -> tuple[xr.Dataset, dict[str, Any]]:
     """The arrays and the record, once the version and the checksum hold."""
     path = _as_path(path)
