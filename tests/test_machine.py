@@ -106,6 +106,15 @@ def test_a_result_prints_in_any_code_page(fish, monkeypatch, encoding):
     assert len(set(map(len, table))) == 1
 
 
+@pytest.mark.filterwarnings("ignore::marss.MarssWarning")
+def test_tests_and_scores_print_too(fish, monkeypatch):
+    printed, y = stdout(monkeypatch, "cp1252"), marss.prepare(fish)
+    full = marss.fit(y)
+    print(marss.lr_test(marss.fit(y, marss.Model(B="diagonal and unequal")), full))
+    print(full.granger("鮭", "pike"), full.cross_validate(refit=False))
+    assert printed().count("chi² = ") == 2
+
+
 def test_symbols_suit_a_windows_file_even_where_the_console_has_them(monkeypatch):
     stdout(monkeypatch, "utf-8")
     for files, expected in (("cp1252", "Omega R² 鮭"), ("utf-8", "Ω R² 鮭")):

@@ -16,6 +16,7 @@ from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.score import CRITERIA, Score
 from marss.analysis.selection import nesting
 from marss.errors import DataError, ModelError, listed, warn
+from marss.machine import printable
 from marss.model.stable import spectral_radius
 from marss.results.fit import Fit
 from marss.results.var import VarFit
@@ -105,7 +106,7 @@ class LikelihoodRatioTest:
 
     def __repr__(self) -> str:
         result = f"χ² = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.3g}"
-        return " ".join([f"Likelihood-ratio test: {result}.", *self.notes])
+        return printable(" ".join([f"Likelihood-ratio test: {result}.", *self.notes]))
 
 
 def lr_test(restricted: Any, full: Any, *, check: bool = True) -> LikelihoodRatioTest:

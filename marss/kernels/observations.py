@@ -19,6 +19,8 @@ def _whiten(s: System) -> None:
     H, R = at(s.matrices.H, 0), at(s.matrices.R, 0)
     for g in range(len(obs.example)):
         j = obs.first[obs.example[g]]
+        if j == obs.first[obs.example[g] + 1]:  # nothing was observed, so there is no row
+            continue
         size, row, L = obs.first[obs.example[g] + 1] - j, obs.row[j], at(obs.factors, obs.place[g])
         for a in range(size):
             copy(at(obs.loadings, row + a), H + obs.source[j + a] * h, w)
@@ -98,6 +100,8 @@ def _unwhiten(s: System) -> None:
     score, precision = at(s.score.R, 0), at(s.precision.R, 0)
     for g in range(len(obs.example)):
         j, place = obs.first[obs.example[g]], obs.place[g]
+        if j == obs.first[obs.example[g] + 1]:
+            continue
         size, Z = obs.first[obs.example[g] + 1] - j, at(obs.loadings_score, obs.row[j])
         L, outer, spread = at(obs.factors, place), at(obs.outer, place), at(obs.spread, place)
         for a in range(size):

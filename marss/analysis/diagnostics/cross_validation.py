@@ -23,6 +23,7 @@ from marss.data.table import Table, by_time, require_variation
 from marss.data.unpacking import time_dimension
 from marss.errors import DataError, DataWarning, ModelError, warn, warn_of
 from marss.estimation.engine import Smoothed
+from marss.machine import printable
 from marss.parallel import Streams, repeat
 
 SCORES = ("n", "rmse", "mae", "bias", "mase", "coverage", "crps", "log_score")
@@ -58,7 +59,7 @@ class CrossValidation:
         table = self.scores.to_string(float_format="{:.4g}".format)
         scale = [_on(scale) for scale in [self.predictions.attrs.get("scale")] if scale]
         heading = f"Cross-validation over {len(self.folds)} {what}"
-        return "\n".join([heading, table, *scale, *_notes(self)])
+        return printable("\n".join([heading, table, *scale, *_notes(self)]))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -239,7 +240,8 @@ def _scored(columns: np.ndarray, predictor: _Predictor) -> tuple[pd.DataFrame, x
         {"time": table.time.rename("time"), "series": list(names)},
         {"level": predictor.level} | ({"scale": table.scale} if table.scale else {}),
     )
-    return pd.DataFrame(sums.T, index, list(SCORES)).astype({"n": int}), predictions
+    scores = dict(zip(SCORES, sums, strict=True)) | {"n": sums[0].astype(int)}
+    return pd.DataFrame(scores, index), predictions
 
 
 def _finished(

@@ -15,6 +15,7 @@ from scipy.special import chdtrc
 from marss import arguments
 from marss.analysis.estimates import Dynamics, Fitted
 from marss.errors import ModelError, warn
+from marss.machine import printable
 
 # Tests that some parameters are zero: the statistic, the p-value and the number of replicates.
 Simulate = Callable[[Fitted, np.ndarray], tuple[float, float, int]]
@@ -52,7 +53,7 @@ class WaldTest:
     def __repr__(self) -> str:
         kind, symbol = ("Bootstrap", "LR") if self.replicates else ("Wald", "χ²")
         result = f"{symbol} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.3g}"
-        return f"{kind} test that {self.hypothesis}: {result}. {self.note}".strip()
+        return printable(f"{kind} test that {self.hypothesis}: {result}. {self.note}".strip())
 
 
 class Untestable(ModelError):

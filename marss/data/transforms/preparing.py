@@ -124,8 +124,8 @@ def prepare(
         doubts.append("These series were logged already; pass log=False unless you mean to.")
     elif log and _look_logged(table.values):
         doubts.append(
-            f"The values, from {np.nanmin(table.values):.3g} to {np.nanmax(table.values):.3g}, look "
-            "like logs already, and were logged again. If they are, use log=False."
+            f"The values, from {np.nanmin(table.values):.3g} to {np.nanmax(table.values):.3g}, "
+            "look like logs already, and were logged again. If they are, use log=False."
         )
     for doubt in doubts:
         warn(doubt, DataWarning)
