@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from marss import arguments
-from marss.analysis.estimators.factors import Factors
-from marss.data.table import Table, as_covariates, as_table, require_variation
+from marss.analysis.estimators.factors import Factors, triangular
+from marss.analysis.estimators.rotation import signs
+from marss.data.table import Table, Tables, as_covariates, as_table, require_variation
 from marss.data.transforms.preparing import prepare
 from marss.errors import ModelError
-from marss.estimation.likelihood.maximise import Options, maximise
+from marss.estimation.likelihood.maximise import Options, Solution, maximise
 from marss.estimation.likelihood.starts import Starts
 from marss.estimation.problem import Problem
 from marss.estimation.setup import problem_for, require_estimable
@@ -21,34 +23,48 @@ from marss.results.factors import FactorFit
 
 _START_VARIANCE = 5.0
 _CENTRED = 0.1  # a mean within this many standard deviations of zero needs no level
+_ANY_WIDTH = ("unconstrained", "unequal", "equal")  # forms of Z that leave the trends uncounted
+
+
+class _Unstated(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+_VARIMAX = _Unstated("varimax")
 
 
 def dfa(
     y: Any,
-    trends: int,
+    trends: int | None = None,
     d: Any = None,
     *,
+    Z: Any = None,
     R: Any = "diagonal and unequal",
     D: Any = None,
     A: Any = None,
     center: str | None = "zscore",
-    rotation: str | None = "varimax",
+    rotation: str | None = _VARIMAX,
     restarts: int = 0,
     seed: Any = None,
     max_iter: int | None = None,
 ) -> FactorFit:
     """Fit common trends: x_t = x_{t-1} + w_t, y_t = Z x_t + A + D d_t + v_t.
 
-    The trends are random walks with Q = I, from x_0 ~ N(0, 5 I). Z is estimated with zeros above
-    its diagonal, which picks one of the rotations that fit equally well, and is then rotated.
+    The trends are random walks with Q = I, from x_0 ~ N(0, 5 I). By default Z is estimated with
+    zeros above its diagonal, which picks one of the rotations that fit equally well, and is then
+    rotated.
 
     Parameters
     ----------
     y : DataArray, Dataset, DataFrame, Series or array
     trends : int
-        How many. Choose by fitting several and passing them to `marss.compare`.
+        How many. Choose by fitting several and passing them to `marss.compare`. With `Z`, it
+        can be left out.
     d : covariates, optional
         They act on the observations, and are used as given.
+    Z : matrix, optional
+        Your own pattern of loadings, as in `marss.Model`: a row for each series and a column for
+        each trend, of names to estimate and fixed numbers. Labelled columns name the trends.
     R : matrix
         The covariance of v_t, as in `marss.Model`: "diagonal and unequal", "diagonal and equal",
         "equalvarcov", "unconstrained", or a pattern.
@@ -60,42 +76,82 @@ def dfa(
     center : {"zscore", "mean", None}
         How each series is first standardised. The likelihood is that of the result.
     rotation : {"varimax", None}
+        Your own `Z` is not rotated unless you give this.
     restarts, seed, max_iter
         As in `marss.fit`.
     """
-    rotation = arguments.choice(rotation, ("varimax",), "rotation") if rotation else None
-    table, trends = as_table(y), arguments.count(trends, "trends")
+    if Z is not None and rotation is _VARIMAX:
+        rotation = None
+    rotation = str(arguments.choice(rotation, ("varimax",), "rotation")) if rotation else None
+    if trends is None and (Z is None or (isinstance(Z, str) and Z in _ANY_WIDTH)):
+        raise ModelError("Say how many trends to fit, as in dfa(y, trends=2).")
+    table, trends = as_table(y), None if trends is None else arguments.count(trends, "trends")
     require_variation(table)
-    covariates, n = as_covariates(d, table, "d"), len(table.names)
-    if trends > n:
-        raise ModelError(f"trends is {trends}, but there are only {n} series. Ask for fewer.")
+    covariates = as_covariates(d, table, "d")
     if center is not None:
         table = as_table(prepare(table, log=False, center=center))
     if A is None:
         A = "zero" if all(map(_is_centred, filter(None, (table, covariates)))) else "unequal"
     options = Options.checked("auto", max_iter, Options.tol, restarts, Streams(seed)[0])
-    # Each fit also starts from the one with a trend fewer, which it should never fall below.
+    model = Model(B="identity", Q="identity", x0="zero", A=A, D=D, R=R)
+    tables = table, None, covariates
+    if Z is None:
+        found = _fit_in_turn(model, trends or 1, tables, options)
+    else:
+        found = _fit_pattern(model.replace(Z=Z), trends, tables, options)
+    return FactorFit(found.rotated(rotation))._warned()
+
+
+def _fit_in_turn(model: Model, trends: int, tables: Tables, options: Options) -> Factors:
+    """Each fit also starts from the one with a trend fewer, which it should never fall below."""
+    n = len(tables[0].names)
+    if trends > n:
+        raise ModelError(f"trends is {trends}, but there are only {n} series. Ask for fewer.")
     known: dict[str, float] = {}
     for k in range(1, trends + 1):
-        model = _factor_model(n, k).replace(A=A, D=D, R=R)
-        problem = problem_for(model, table, None, covariates)
+        model = _with_trends(model.replace(Z=triangular(n, k)), _numbered(k))
+        problem = problem_for(model, *tables)
         require_estimable(problem)
         starts = _with_another_trend(problem, known) if known else []
         solution = maximise(problem, options, starts, explore=True, identify=k == trends)
         known = dict(zip(problem.model.names, solution.theta, strict=True))
-    found = Factors(model, (table, None, covariates), problem, solution)
-    return FactorFit(found.rotated(rotation))._warned()
+    return Factors(model, tables, problem, solution)
 
 
-def _factor_model(n: int, trends: int) -> Model:
-    return Model(
-        B="identity",
-        Q="identity",
-        Z=[[f"z{i + 1}_{k + 1}" if k <= i else 0 for k in range(trends)] for i in range(n)],
-        x0="zero",
-        V0=_START_VARIANCE * np.eye(trends),
-        states=[f"trend {k + 1}" for k in range(trends)],
-    )
+def _fit_pattern(model: Model, trends: int | None, tables: Tables, options: Options) -> Factors:
+    if trends and model.to_dict()["Z"] in _ANY_WIDTH:
+        model = model.replace(states=_numbered(trends))
+    compiled = problem_for(model, *tables).model
+    Z, names = compiled.matrices["Z"], compiled.states
+    if trends not in (None, len(names)):
+        raise ModelError(f"trends is {trends}, but Z has {len(names)}. Leave trends out.")
+    if Z.varies:
+        raise ModelError("The loadings of a DFA cannot change with time. For that, use marss.fit.")
+    if names == tuple(f"X{k + 1}" for k in range(len(names))):
+        names = _numbered(len(names))
+    for k in np.flatnonzero(~Z.nonzero[0].any(axis=0)):
+        raise ModelError(f"No series loads on {names[k]!r}. Drop that column of Z.")
+    model = _with_trends(model, names)
+    problem = problem_for(model, *tables)
+    require_estimable(problem)
+    return Factors(model, tables, problem, _signed(problem, maximise(problem, options)))
+
+
+def _signed(problem: Problem, solution: Solution) -> Solution:
+    """The same maximum, with each trend's largest loading positive where the pattern allows."""
+    pattern, theta = problem.model.matrices["Z"], solution.theta.copy()
+    Z = problem.model.value("Z", theta)
+    H = signs(pattern, Z, Z.max(axis=0) + Z.min(axis=0))
+    theta[problem.model.slices["Z"]] = pattern.nearest((Z @ H)[None])
+    return replace(solution, theta=theta)
+
+
+def _numbered(trends: int) -> tuple[str, ...]:
+    return tuple(f"trend {k + 1}" for k in range(trends))
+
+
+def _with_trends(model: Model, names: tuple[str, ...]) -> Model:
+    return model.replace(V0=_START_VARIANCE * np.eye(len(names)), states=names)
 
 
 def _with_another_trend(problem: Problem, known: dict[str, float]) -> list[np.ndarray]:

@@ -32,6 +32,7 @@ class FactorBootstrap(Bootstrap):
             signs that are nearest the fit's; the intervals include the doubt about the rotation.
             "procrustes" turns each replicate as near the fit as it will go; the intervals
             take the fit's axes as given, and are narrower where the rotation is in doubt.
+            With your own Z, unrotated, "match" keeps to its pattern and "procrustes" is refused.
 
         Returns
         -------
@@ -48,7 +49,8 @@ class FactorBootstrap(Bootstrap):
 class FactorFit(Fit):
     """A `Fit` with rotated loadings and trends, from `marss.dfa`.
 
-    `params.Z` and `states()` are as estimated, before rotation.
+    `params.Z` and `states()` are as estimated, before rotation. Your own Z is by default not
+    rotated, and then `loadings` is `params.Z`.
     """
 
     _estimates: Factors

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracle import problem_of
 
 import marss
-from marss.analysis.estimators.rotation import match, procrustes, varimax
+from marss.analysis.estimators.rotation import match, procrustes, signs, varimax
 
 Z = 0.4 * np.array([[1, 0], [0.9, 0.1], [0.8, -0.1], [0, 0.7], [0.1, 0.6], [-0.1, -0.5]])
+GROUPS = [["a", 0], ["b", 0], ["c", 0], [0, "d"], ["g", "e"], [0, "f"]]
 
 
 def series(steps=120, seed=0):
@@ -102,11 +104,80 @@ def test_bootstrap_replicates_are_aligned():
     assert_allclose(turned.se, matched.se, atol=0.01)  # these groups settle the rotation
 
 
+def test_a_pattern_is_fitted_as_stated_and_not_rotated(tmp_path):
+    peer = pytest.importorskip("statsmodels.tsa.statespace.mlemodel")
+    pattern = pd.DataFrame(GROUPS, list("abcdef"), ["warm", "cold"])
+    fit = marss.dfa(series(), Z=pattern[::-1], center="mean")
+    assert fit.rotation is None and fit.warnings == () and fit.n_params == 7 + 6
+    assert list(fit.loadings.trend) == ["warm", "cold"] and "not rotated" in fit.summary()
+    assert_allclose(fit.loadings, fit.params.Z)
+    assert_allclose(fit.trends().estimate, fit.states().estimate)
+    assert_allclose(fit.loadings, Z, atol=0.1)
+    assert ((fit.loadings.values == 0) == (pattern.values == 0)).all()
+    other = peer.MLEModel(fit.y.values, 2)
+    other["design"], other["obs_cov"] = fit.loadings.values, fit.params.R.values
+    other["transition"] = other["selection"] = other["state_cov"] = np.eye(2)
+    other.initialize_known(np.zeros(2), 6 * np.eye(2))
+    assert other.ssm.loglike() == pytest.approx(fit.loglik)
+    fit.save(tmp_path / "own.nc")
+    assert marss.load(tmp_path / "own.nc").loadings.equals(fit.loadings)
+
+
+def test_a_pattern_is_rotated_only_on_request_and_with_a_warning():
+    with pytest.warns(marss.FitWarning, match="away from your Z"):
+        fit = marss.dfa(series(), 2, Z=GROUPS, rotation="varimax")
+    assert_allclose(fit.loadings, fit.params.Z.values @ varimax(fit.params.Z.values))
+
+
+def test_a_pattern_that_leaves_a_rotation_free_is_not_identified():
+    with pytest.warns(marss.FitWarning, match="not identified"):
+        fit = marss.dfa(series(), 2, Z="unconstrained", center="mean")
+    assert fit.loglik == pytest.approx(fitted().loglik, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:30 replicates")
+def test_signs_and_replicates_keep_to_the_pattern():
+    pattern = [[-0.4, 0], ["b", 0], ["c", 0], [0, "d"], [0, "d"], [0, "f"]]
+    fit = marss.dfa(series(), Z=pattern, center="mean")
+    assert_allclose(fit.loadings, Z * [-1, 1], atol=0.1)
+    boot = fit.bootstrap(30, seed=0)
+    found, fixed = boot.loadings(), np.vectorize(np.isreal)(np.array(pattern, object))
+    for limit in (found.lower, found.upper):
+        assert_allclose(limit.values[fixed], fit.loadings.values[fixed])
+        assert limit[3, 1] == limit[4, 1]
+    assert (found.upper - found.lower).max() < 0.25
+    with pytest.raises(marss.ModelError, match="away from your Z"):
+        boot.loadings(align="procrustes")
+
+
+def test_trends_that_share_a_loading_are_reversed_together():
+    cells = [["a", "a", 0], [0, "b", 0], [0, 0, "c"]]
+    pattern = problem_of(marss.Model(Z=cells), np.eye(3)).model.matrices["Z"]
+    loadings = pattern.at(np.ones(3))[0]
+    assert list(signs(pattern, loadings, np.array([1, -3, 1])).diagonal()) == [-1, -1, 1]
+    assert list(signs(pattern, loadings, np.array([3, -1, -1])).diagonal()) == [1, 1, -1]
+
+
+@pytest.mark.filterwarnings("ignore::marss.FitWarning")
+def test_a_pattern_may_have_more_trends_than_series_and_idle_ones_are_named():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(100, 1)).cumsum(axis=0) + np.diff(rng.normal(size=(101, 3)), axis=0)
+    y[:, 0] += rng.normal(size=100).cumsum()
+    fit = marss.dfa(y, Z=[["a", "d", 0, 0], ["b", 0, "e", 0], ["c", 0, 0, "f"]])
+    assert any("on trend 3, trend 4 are all zero" in message for message in fit.warnings)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"trends": 0}, "trends must be"),
         ({"trends": 7}, "only 6 series"),
+        ({}, "how many trends"),
+        ({"Z": "unconstrained"}, "how many trends"),
+        ({"trends": 3, "Z": GROUPS}, "trends is 3, but Z has 2"),
+        ({"Z": [["a", 0]] * 6}, "No series loads on 'trend 2'"),
+        ({"Z": [GROUPS] * 120}, "cannot change with time"),
+        ({"Z": GROUPS[:5]}, "Z"),
         ({"trends": 1, "rotation": "promax"}, "rotation must be"),
         ({"trends": 1, "R": "diagonal"}, "not a form"),
     ],

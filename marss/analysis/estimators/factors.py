@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,15 @@ from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.mixture import Moments
 from marss.analysis.prediction.pooling import pooled
 from marss.analysis.prediction.states import state_moments
+from marss.errors import ModelError, listed
 from marss.estimation.engine import Smoothed
+
+_IDLE = 0.01  # standard deviations that a trend moves its series by, over the whole time
+
+
+def triangular(series: int, trends: int) -> list[list[Any]]:
+    """The usual Z, whose zeros only choose among rotations that fit equally well."""
+    return [[f"z{i + 1}_{k + 1}" if k <= i else 0 for k in range(trends)] for i in range(series)]
 
 
 class Factors(MaximumLikelihood):
@@ -27,19 +36,40 @@ class Factors(MaximumLikelihood):
         return self
 
     def _cautions(self) -> tuple[str, ...]:
-        strength = np.linalg.svd(self.values["Z"] / self._unit, compute_uv=False)
-        idle = int((strength * np.sqrt(len(self.y.time)) < 0.01).sum())
-        note = (
-            f"The data support only {len(strength) - idle} of the {len(strength)} trends: the "
-            "loadings of the rest are zero or repeat the others'. Fit fewer trends."
-        )
-        return super()._cautions() + (note,) * bool(idle)
+        return (*super()._cautions(), *self._idle_trends(), *self._lost_pattern())
+
+    def _idle_trends(self) -> Iterator[str]:
+        reach = self.values["Z"] / self._unit * np.sqrt(len(self.y.time))
+        if self._own_pattern:  # its trends differ by their zeros, and may outnumber the series
+            idle = np.array(self.model.states)[np.linalg.norm(reach, axis=0) < _IDLE]
+            if len(idle):
+                yield (
+                    f"The loadings on {listed(idle)} are all zero, so the data do not support "
+                    "that part of Z. Fit fewer trends."
+                )
+        elif (kept := np.linalg.matrix_rank(reach, _IDLE)) < reach.shape[1]:
+            yield (
+                f"The data support only {kept} of the {reach.shape[1]} trends: the "
+                "loadings of the rest are zero or repeat the others'. Fit fewer trends."
+            )
+
+    def _lost_pattern(self) -> Iterator[str]:
+        if self._own_pattern and not rotation.obeys(self.model.matrices["Z"], self._loadings):
+            yield (
+                "Varimax has turned the loadings and trends away from your Z: they fit as well, "
+                "but no longer have its zeros, its equalities or the meaning of its trends. "
+                "fit.params.Z and fit.states() do. Leave out rotation to keep them."
+            )
 
     def loadings(
         self, level: float = 0.95, interval: str = "widened", align: str = "match"
     ) -> xr.Dataset:
         """Z H over (series, trend): `estimate`, and with draws its interval."""
         align, found = arguments.choice(align, ("match", "procrustes"), "align"), self._loadings
+        if align == "procrustes" and self._own_pattern and not self.rotation:
+            raise ModelError(
+                'align="procrustes" would turn each replicate away from your Z. Use align="match".'
+            )
         parts = {"estimate": found.copy()}
         if self.draws is not None:
             each = [Z @ self._turn(Z, align) for Z in self.model.value("Z", self.draws.thetas)]
@@ -59,6 +89,10 @@ class Factors(MaximumLikelihood):
         return pooled(self, predict).label(self.y.time, "trend", self.model.states, level)
 
     @cached_property
+    def _own_pattern(self) -> bool:
+        return self.spec.to_dict()["Z"] != triangular(*self.values["Z"].shape)
+
+    @cached_property
     def _unit(self) -> np.ndarray:
         return np.nanstd(self.y.values, axis=0)[:, None]
 
@@ -74,5 +108,8 @@ class Factors(MaximumLikelihood):
         target = self._loadings / self._unit
         if align == "procrustes":
             return rotation.procrustes(Z / self._unit, target)
-        H = self._rotation_of(Z)
-        return H @ rotation.match(Z @ H / self._unit, target, reorder=bool(self.rotation))
+        H, pattern = self._rotation_of(Z), self.model.matrices["Z"]
+        H = H @ rotation.match(Z @ H / self._unit, target)
+        if self.rotation or rotation.obeys(pattern, Z @ H):
+            return H
+        return rotation.signs(pattern, Z, (Z / self._unit * target).sum(axis=0))

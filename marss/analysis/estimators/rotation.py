@@ -7,6 +7,8 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from marss.model.linear import Linear, components
+
 _MOST_SWEEPS = 1000
 
 
@@ -56,11 +58,30 @@ def procrustes(Z: np.ndarray, target: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def match(Z: np.ndarray, target: np.ndarray, *, reorder: bool = True) -> np.ndarray:
+def match(Z: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The order and signs of the columns that bring Z nearest to `target`."""
     agreement, H = Z.T @ target, np.zeros((Z.shape[1],) * 2)
-    cells = np.diag_indices(len(H))
-    if reorder:
-        cells = linear_sum_assignment(np.abs(agreement), maximize=True)
+    cells = linear_sum_assignment(np.abs(agreement), maximize=True)
     H[cells] = np.where(agreement[cells] < 0, -1, 1)
     return H
+
+
+def obeys(pattern: Linear, Z: np.ndarray) -> bool:
+    """Whether some parameters give these loadings."""
+    nearest = pattern.at(pattern.nearest(Z[None]))[0]
+    return bool((np.abs(nearest - Z) <= 1e-9 * np.abs(Z).max(axis=1, keepdims=True)).all())
+
+
+def signs(pattern: Linear, Z: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Reverse each trend whose `wanted` is negative, as far as the pattern allows.
+
+    Trends that share a parameter turn together, and a fixed loading holds its trend as it is.
+    """
+    uses, found = np.zeros((len(wanted), len(pattern.names))), np.ones(len(wanted))
+    uses[pattern.col, pattern.param] = 1.0
+    for group in components(uses @ uses.T > 0):
+        trial = found.copy()
+        trial[group] = -1.0
+        if wanted[group].sum() < 0 and obeys(pattern, Z * trial):
+            found = trial
+    return np.diag(found)
