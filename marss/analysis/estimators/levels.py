@@ -13,6 +13,7 @@ from marss.estimation.problem import Problem
 from marss.model.stable import spectral_radius
 
 _OFF_CENTRE = 0.25  # standard deviations between a series' mean and zero
+_FAR = 2.0  # the same, where an estimated B that is nearly a unit root must be holding the level
 _ITERATIONS = 200
 _MOVED = 0.05  # a change in the return rate that matters
 
@@ -42,8 +43,10 @@ def dropped_levels(problem: Problem, solution: Solution) -> Dropped | None:
     if not M["B"].names and M["x0"].names and rate > 1 - 1e-9:
         return None  # the start of a random walk is its level
     values = problem.y[:, lacking]
-    mean[lacking] = np.nanmean(values, axis=0)
-    lacking[lacking] = np.abs(mean[lacking]) > _OFF_CENTRE * np.nanstd(values, axis=0)
+    mean[lacking], sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+    pinned = M["B"].names and abs(rate - 1) < _MOVED and (np.abs(mean[lacking]) > _FAR * sd).any()
+    pinned = pinned and not (problem.c.size or problem.d.size)  # they may hold the level instead
+    lacking[lacking] = np.abs(mean[lacking]) > _OFF_CENTRE * sd
     if not lacking.any():
         return None
     iterations = default_iterations(problem) if solution.converged else len(solution.history) - 1
@@ -54,7 +57,7 @@ def dropped_levels(problem: Problem, solution: Solution) -> Dropped | None:
         return None
     gain, rates = centred.loglik - solution.loglik, (rate, _rate(problem, centred))
     better = solution.converged and 2 * gain > chdtri(lacking.sum(), 0.001)
-    if not (better or (gain > -1 and rates[0] - rates[1] > _MOVED)):
+    if not (pinned or better or (gain > -1 and rates[0] - rates[1] > _MOVED)):
         return None
     return Dropped([model.series[i] for i in np.flatnonzero(lacking)], gain, rates)
 

@@ -165,6 +165,11 @@ def test_a_dropped_level_is_pointed_out_and_the_advice_works(start, steps):
     assert float(mended.stability().return_rate_mean) == pytest.approx(0.6, abs=1.5 / steps**0.5)
 
 
+def test_a_level_far_from_zero_is_pointed_out_however_short_the_series():
+    for seed in range(12):
+        assert says(marss.fit(community(30, seed) + 5, x0="unequal"), "no level")
+
+
 def test_a_start_at_zero_drops_the_level_too():
     assert says(marss.fit(community() + np.array([0, 7]), x0="zero"), "no level for lynx:")
 
