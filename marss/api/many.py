@@ -71,7 +71,7 @@ def fit_many(
     Returns
     -------
     xarray.Dataset
-        The matrices of `Fit.params`; `omega`, `is_stationary` and the seven stability metrics,
+        The matrices of `Fit.params`; `omega`, `is_stationary` and the stability metrics,
         unless B or Q changes with time; `loglik`, `n_obs`, `aic`, `aicc`, `bic`, `converged` and
         `warnings`. Where a fit could not be made, `failed` is true, `error` says why, and the
         numbers are NaN.

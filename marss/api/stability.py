@@ -10,18 +10,19 @@ import xarray as xr
 
 from marss import arguments
 from marss.analysis.dynamics.stability import stability_dataset
+from marss.analysis.dynamics.totals import Abundance
 from marss.analysis.estimates import Dynamics
 from marss.errors import ModelError
 from marss.results.base import Result
 
 
 def stability(
-    B: Any, Q: Any = None, *, U: Any = None, C: Any = None, states: Any = None
+    B: Any, Q: Any = None, *, U: Any = None, C: Any = None, states: Any = None, levels: Any = None
 ) -> xr.Dataset:
     """The stability of x_t = B x_{t-1} + U + C c_t + w_t, with w_t ~ N(0, Q).
 
-    The stationary covariance solves Ω = B Ω B' + Q, by a balanced Schur method. The metrics are
-    those of Ives et al. (2003); for each, smaller means more stable.
+    The stationary covariance solves Ω = B Ω B' + Q. Smaller means more stable for every metric
+    but `invariability_worst_case` and `total_stability`.
 
     Parameters
     ----------
@@ -36,6 +37,9 @@ def stability(
         (m, k) effects of covariates.
     states : names or positions, optional
         A sub-community. The other states are held at their means.
+    levels : array-like, optional
+        (m,) for the metrics of total abundance, which take species i to number
+        exp(levels[i] + x_i). Without these or U, all species are equally common.
 
     Returns
     -------
@@ -45,12 +49,19 @@ def stability(
         `return_rate_mean`, `return_rate_variance`, `return_time`, `interaction_variance`,
         `interaction_variance_scaled`, `reactivity`, `reactivity_worst_case`, the `sensitivity` of
         each of these seven to each cell of B, and, given C, `long_run_response`, (I - B)^-1 C.
+        Then `amplification`, `amplification_time`, `press_response`, `press_worst_case`,
+        `invariability_worst_case`, `synchrony`, `variance_ratio`, `total_synchrony`,
+        `total_variance_ratio` and `total_stability`. The attribute `totals` says what the last
+        three assume.
         Where B is not stable, what needs a stationary distribution is NaN, with a warning.
     """
     if isinstance(B, Result | Mapping) and not (Q is U is C is None):
         raise ModelError(f"A {type(B).__name__} has its own Q, U and C. Give it alone.")
     if isinstance(B, Result):
+        if levels is not None:
+            raise ModelError(f"A {type(B).__name__} has its own levels. Give it alone.")
         return B.stability(states)
+    fitted = isinstance(B, xr.Dataset) or (isinstance(B, Mapping) and "A" in B)
     if isinstance(B, Mapping):
         B, Q, U, C = map(B.get, "BQUC")
     if B is None or Q is None:
@@ -62,9 +73,13 @@ def stability(
         raise ModelError(f"B must be square, (m, m), or (lags, m, m); its shape is {B.shape}.")
     m = B.shape[-1]
     Q, q_labels = _with_shape(Q, "Q", (m, m))
+    note = "Total abundance takes the states to be natural logs, in one unit"
+    note += ", of equally common species." if U is None and levels is None else "."
+    fitted &= levels is None
+    levels, l_labels = _with_shape(np.zeros(m) if levels is None else levels, "levels", (m, 1))
     U, u_labels = _with_shape(np.zeros(m) if U is None else U, "U", (m, 1))
     C, c_labels = _with_shape(np.zeros((m, 0)) if C is None else C, "C", (m, None))
-    given = [*b_labels[-2:], *q_labels, u_labels[0], c_labels[0]]
+    given = [*b_labels[-2:], *q_labels, u_labels[0], c_labels[0], l_labels[0]]
     names = next((labels for labels in given if labels), [f"X{i + 1}" for i in range(m)])
     if len(set(names)) < m:
         raise ModelError(f"The states need distinct names; they are {names}.")
@@ -75,7 +90,11 @@ def stability(
     U = arguments.align(U, 0, u_labels[0], names, "U")[:, 0]
     C = arguments.align(C, 0, c_labels[0], names, "C")
     found = Dynamics(B.reshape(-1, m, m), (Q + Q.T) / 2, U, C)
-    return stability_dataset(found, names, c_labels[1] or (), states)
+    known = Abundance.of_logs(arguments.align(levels, 0, l_labels[0], names, "levels")[:, 0], note)
+    if fitted:
+        why = "parameters do not say what scale the data had. Use fit.stability(), or give levels."
+        known = Abundance.unknown((m,), why)
+    return stability_dataset(found, names, c_labels[1] or (), states, known)
 
 
 def _with_shape(

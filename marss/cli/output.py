@@ -115,7 +115,7 @@ def write_tables(results: Results, folder: Path, sources: list[Path]) -> None:
     tables = {str(name): _flat(array) for name, array in arrays.items()}
     tables["coef"] = fit.coef()
     if stability is not None:
-        tables["stability"] = stability_table(stability)[["estimate"]]
+        tables["stability"] = stability_table(stability).loc[list(METRICS), ["estimate"]]
         tables["omega"] = _flat(stability["omega"])
     if results.selection is not None:
         tables |= {"links": results.selection.links, "models": results.selection.models}

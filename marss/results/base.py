@@ -81,7 +81,7 @@ class Result(Printed):
         interval: str = SPANNING,
         bootstrap: Any = None,
     ) -> xr.Dataset:
-        """Ω and the stability metrics of Ives et al. (2003).
+        """Ω and the stability metrics: those of Ives et al. (2003), and more.
 
         Parameters
         ----------
@@ -92,7 +92,7 @@ class Result(Printed):
         -------
         xarray.Dataset
             For a fit, all that `marss.stability` gives, with the covariates at their averages.
-            With draws: the seven metrics, `omega`, `correlation`, `stationary_mean`,
+            With draws: the metrics, `omega`, `correlation`, `stationary_mean`, `press_response`,
             `long_run_response`, `cycle_period` and `cycle_damping`, each along `statistic`. The
             last two are over the draws that have a cycle, which are `share_cycling` of them. A
             bootstrap adds `share_stable`, and a posterior `p_stable`. Times are in steps; the
@@ -111,7 +111,7 @@ class Result(Printed):
         interval: str = SPANNING,
         bootstrap: Any = None,
     ) -> pd.DataFrame:
-        """The seven metrics of `stability`, a row for each: `estimate` and `meaning`.
+        """The metrics of `stability`, a row for each: `estimate` and `meaning`.
 
         With draws there are `lower` and `upper` too, and for a posterior the `median`.
         """
@@ -140,8 +140,9 @@ class Result(Printed):
         Returns
         -------
         xarray.Dataset
-            The seven metrics; with draws, along `statistic`. Where an interval lies below zero,
-            this community is the more stable.
+            The metrics; with draws, along `statistic`. Where an interval lies below zero,
+            this community is the more stable; but the less, for `invariability_worst_case` and
+            `total_stability`.
         """
         est = using(self._estimates, None, interval)
         pair = est, comparable(est, other)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from marss import arguments
 from marss.analysis.dynamics.community import metric_draws
-from marss.analysis.dynamics.stability import METRICS
+from marss.analysis.dynamics.stability import ALL_METRICS
 from marss.analysis.estimates import Estimates
 from marss.analysis.uncertainty.intervals import Replicates, bootstrap_cautions, n_unstable
 from marss.display.text.sections import Section
@@ -114,9 +114,9 @@ class Bootstrap(Result):
         return y.expand_dims(replicate=chosen).copy(data=np.array(each))
 
     def stability_replicates(self, states: Any = None) -> xr.Dataset:
-        """The seven metrics and `is_stationary` over `replicate`, for those that were fitted."""
+        """The metrics and `is_stationary` over `replicate`, for those that were fitted."""
         each = metric_draws(self._estimates, states)
-        variables = {name: ("replicate", each[name]) for name in (*METRICS, "is_stationary")}
+        variables = {name: ("replicate", each[name]) for name in (*ALL_METRICS, "is_stationary")}
         return xr.Dataset(variables, {"replicate": np.flatnonzero(self._draws.ok)})
 
     def _sections(self) -> list[Section]:

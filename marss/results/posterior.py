@@ -10,7 +10,7 @@ import xarray as xr
 
 from marss import arguments
 from marss.analysis.dynamics.community import has_stability, metric_draws, stable_draws
-from marss.analysis.dynamics.stability import METRICS
+from marss.analysis.dynamics.stability import ALL_METRICS
 from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
 from marss.analysis.uncertainty.credible import summarise
 from marss.display.text.sections import Section
@@ -80,7 +80,7 @@ class Posterior(Result):
 
         `theta` has every parameter by name. The estimated matrices that do not change with time
         are laid out as in `fit.params`. Where B is estimated or stable there are also `omega`
-        and the seven stability metrics, NaN in a draw for which they do not exist.
+        and the stability metrics, NaN in a draw for which they do not exist.
         """
         est, lead = self._estimates, ("chain", "draw")
         thetas, params = est.draws.values, est.mode.params
@@ -90,7 +90,7 @@ class Posterior(Result):
                 variables[letter] = (*lead, *params[letter].dims), self._matrix(letter)[None]
         if has_stability(est):
             each = metric_draws(est)
-            for name in (*METRICS, "omega", "correlation"):
+            for name in (*ALL_METRICS, "omega", "correlation"):
                 dims = (*lead, "state", "state_2")[: each[name].ndim + 1]
                 variables[name] = dims, each[name][None]
         used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims)

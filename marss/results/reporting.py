@@ -13,7 +13,7 @@ import xarray as xr
 from marss import arguments
 from marss.analysis.diagnostics.residuals import residuals
 from marss.analysis.dynamics import community
-from marss.analysis.dynamics.stability import METRICS
+from marss.analysis.dynamics.stability import ALL_METRICS
 from marss.analysis.estimates import Estimates
 from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
 from marss.analysis.estimators.factors import Factors
@@ -147,7 +147,7 @@ def _community(asked: Estimates, drawn: Estimates) -> Community | str:
     if not community.has_stability(asked):
         return asked.changing
     point, draws = community.stability(asked.with_draws(None)), drawn.draws
-    metrics = point[[*METRICS, "omega"]].expand_dims(statistic=["estimate"])
+    metrics = point[[*ALL_METRICS, "omega"]].expand_dims(statistic=["estimate"])
     kind = source = ""
     cells = "the standard errors" if asked.draws is None else "the bootstrap, by the widened rule"
     if draws is not None:
@@ -169,7 +169,7 @@ def _community(asked: Estimates, drawn: Estimates) -> Community | str:
     metrics = metrics.reindex(statistic=["estimate", "lower", "upper"]).assign(others)
     B = community.interactions(asked, 0.95)
     cells = "" if isinstance(asked, PosteriorMode) else cells
-    return Community(B, cells, metrics.assign_attrs(step=asked.y.step), kind, source)
+    return Community(B, cells, metrics.assign_attrs(point.attrs), kind, source)
 
 
 def _parameters(est: Estimates) -> Iterator[Section]:

@@ -13,7 +13,7 @@ from scipy import stats
 
 import marss
 from marss import Model, ModelError
-from marss.analysis.dynamics.stability import METRICS
+from marss.analysis.dynamics.stability import ALL_METRICS, METRICS
 from marss.analysis.mixture import Mixture
 from marss.display.report import page
 from marss.estimation.likelihood import maximise
@@ -243,7 +243,7 @@ def test_the_stability_table():
     fit, boot = result("fit"), result("fit bootstrap")
     assert list(fit.stability_table()) == ["estimate", "meaning"]
     table = fit.stability_table(bootstrap=boot, level=0.8)
-    assert list(table.index) == list(METRICS) and list(table)[1:3] == ["lower", "upper"]
+    assert list(table.index) == list(ALL_METRICS) and list(table)[1:3] == ["lower", "upper"]
     limits = boot.stability(level=0.8).reactivity.sel(statistic=["estimate", "lower", "upper"])
     assert table.loc["reactivity"][:3].tolist() == limits.values.tolist()
 

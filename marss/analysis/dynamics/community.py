@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,37 @@ import pandas as pd
 import xarray as xr
 
 from marss import arguments
-from marss.analysis.dynamics import moments, shocks
+from marss.analysis.dynamics import moments, shocks, totals
 from marss.analysis.dynamics.stability import (
-    METRICS,
+    ALL_METRICS,
     OTHERS,
-    equilibria,
+    all_arrays,
     instability,
-    stability_arrays,
     stability_dataset,
+    total_note,
 )
-from marss.analysis.estimates import Arrays, Draws, Estimates, blanked
+from marss.analysis.estimates import Analysis, Arrays, Draws, Estimates, blanked
 from marss.errors import ModelError, warn
 from marss.model.values import by_lag
 
 _CYCLE = ("cycle_period", "cycle_damping")
 # A replicate in which a quantity is undefined pushes both its limits out, as far as these.
-_RANGES: dict[str, tuple[Any, Any]] = dict.fromkeys((*METRICS, "cycle_damping"), (0, np.inf)) | {
+_RANGES: dict[str, tuple[Any, Any]] = dict.fromkeys((*ALL_METRICS, "cycle_damping"), (0, np.inf))
+_RANGES |= {
     "reactivity": (-1, 0),
     "reactivity_worst_case": (-1, np.inf),
     "correlation": (-1, 1),
     "cycle_period": (2, np.inf),
+    "amplification": (1, np.inf),
+    **dict.fromkeys(("invariability_worst_case", "synchrony", "total_synchrony"), (0, 1)),
 }
+# An unstable B is less stable than any stable one, so it ranks at the limit reached at the edge.
+_AT_THE_EDGE = {
+    **dict.fromkeys(("return_time", "amplification", "amplification_time"), np.inf),
+    "press_worst_case": np.inf,
+    **dict.fromkeys(("reactivity", "invariability_worst_case", "total_stability"), 0.0),
+}
+_BY_MODE = ("eigenvalues", "damping", "period")
 _PAIRINGS = 50  # draws of another community that each draw is compared with
 
 
@@ -58,23 +67,25 @@ def stability(
     est: Estimates, states: Any = None, level: float = 0.95, interval: str = "spanning"
 ) -> xr.Dataset:
     """See `Fit.stability`."""
-    model, draws = est.model, est.draws
+    model, draws, known = est.model, est.draws, totals.abundance(est, est.theta)
     if draws is None:
-        found = stability_dataset(est.dynamics(), model.states, model.covariates, states)
+        found = stability_dataset(est.dynamics(), model.states, model.covariates, states, known)
         return found.assign_attrs(step=est.y.step)
     keep = arguments.pick(states, est.model.states, "states")
     estimates, each = _at_estimate(est, keep), _each(est, keep, not draws.are_theta)
-    unknown = est.unknown(partial(_metrics, est, keep, True))
+    unknown = est.unknown(_metrics(est, keep, True))
     stable, cycles = each.pop("is_stationary"), ~np.isnan(each["cycle_period"])
     each |= {name: each[name][cycles] for name in _CYCLE}
     summaries = {
         name: blanked(draws.summarise(estimates[name], values, level, interval), unknown.get(name))
         for name, values in each.items()
     }
-    ranges = _RANGES | {"omega": (np.where(np.eye(len(keep)), 0, -np.inf), np.inf)}
-    summaries |= {name: _within(summaries[name], *ends) for name, ends in ranges.items()}
+    summaries |= {name: _within(summaries[name], *ends) for name, ends in _ranges(keep).items()}
+    _whole_steps(summaries["amplification_time"])
     kept, share = [model.states[i] for i in keep], stable.mean() if len(stable) else np.nan
-    found = _by_statistic(est, summaries, level, interval).assign_coords(state=kept, state_2=kept)
+    found = _by_statistic(est, summaries, level, interval)
+    found = found.assign_coords(state=kept, state_2=kept, source=kept)
+    found.attrs |= total_note(known)
     found = found.assign_coords(covariate=list(model.covariates)) if model.covariates else found
     found["share_cycling"] = cycles.mean() if len(cycles) else np.nan
     if not draws.are_theta:
@@ -88,17 +99,18 @@ def stability(
 
 def partly_stable(share: float) -> str:
     return (
-        f"B is stable in {share:.1%} of the draws. Ω, reactivity and the return time do not "
-        "exist in the others, so their summaries hold only given that B is stable."
+        f"B is stable in {share:.1%} of the draws. Ω, reactivity, the return time and the like "
+        "do not exist in the others, so their summaries hold only given that B is stable."
     )
 
 
 def stability_table(found: xr.Dataset) -> pd.DataFrame:
-    """The seven metrics of `stability`, a row for each."""
-    rows = found[list(METRICS)]
+    """The metrics of `stability`, a row for each."""
+    rows = found[list(ALL_METRICS)]
     rows = rows if "statistic" in rows.dims else rows.expand_dims(statistic=["estimate"])
     table = pd.DataFrame(rows.to_pandas()).T.filter(["estimate", "median", "lower", "upper"])
-    table = table.rename_axis(index="metric", columns=None).assign(meaning=list(METRICS.values()))
+    table = table.rename_axis(index="metric", columns=None)
+    table["meaning"] = list(ALL_METRICS.values())
     table.attrs |= {key: value for key, value in found.attrs.items() if key != "notes"}
     return table
 
@@ -123,28 +135,32 @@ def difference(
             "with their number, so compare interaction_variance_scaled instead."
         )
     sides = (est, keep), (other, other_keep)
+    notes = dict.fromkeys(totals.abundance(one, one.theta).note for one in (est, other))
+    noted = {"totals": " ".join(notes).strip()} if any(notes) else {}
     first, second = (_at_estimate(*side) for side in sides)
     if est.draws is None or not est.draws.are_theta:
         _warn_if_unstable(first)
         _warn_if_unstable(second)
     if est.draws is None or other.draws is None:
-        gaps = {k: ((), first[k] - second[k], {"long_name": about}) for k, about in METRICS.items()}
-        return xr.Dataset(gaps, attrs={"step": ours})
+        gaps = {k: ((), first[k] - second[k], {"long_name": v}) for k, v in ALL_METRICS.items()}
+        return xr.Dataset(gaps, attrs={"step": ours} | noted)
     a, b = (_each(*side, not est.draws.are_theta) for side in sides)
     for stable in (a["is_stationary"], b["is_stationary"]):
         if est.draws.are_theta and not stable.all():
             warn(partly_stable(stable.mean()))
-    unknown = [side[0].unknown(partial(_metrics, *side, True)) for side in sides]
+    unknown = [side[0].unknown(_metrics(*side, True)) for side in sides]
     (i, j), found = _pairs(est.draws, other.draws), {}
-    for name in METRICS:
+    ranges = _ranges(max(keep, other_keep, key=len))
+    for name in ALL_METRICS:
         with np.errstate(invalid="ignore"):
             each = a[name][i] - b[name][j]
         summary = est.draws.summarise(first[name] - second[name], each, level, interval)
-        reach = _RANGES[name][1] - _RANGES[name][0]
+        reach = ranges[name][1] - ranges[name][0]
         found[name] = blanked(
             _within(summary, -reach, reach), any(one.get(name) for one in unknown)
         )
-    return _by_statistic(est, found, level, interval)
+    _whole_steps(found["amplification_time"])
+    return _by_statistic(est, found, level, interval).assign_attrs(noted)
 
 
 def curve(est: Estimates, shape: shocks.Curve, level: float, interval: str) -> Any:
@@ -181,31 +197,38 @@ def interactions(est: Estimates, level: float) -> xr.Dataset:
     return xr.Dataset({k: (tuple(coords), v) for k, v in parts.items()}, coords, {"level": level})
 
 
-def _metrics(est: Estimates, keep: np.ndarray, ranked: bool, thetas: np.ndarray) -> Arrays:
-    """What has an interval. If `ranked`, in a form that can be put in order.
+def _metrics(est: Estimates, keep: np.ndarray, ranked: bool) -> Analysis:
+    """What has an interval. If `ranked`, in a form in which unstable draws have their place."""
+    series = totals.series_abundance(est.y)
 
-    An unstable B has no Ω, but it is less stable than any stable one. So it takes the limits that
-    are approached at the edge: an infinite return time and variance, and a reactivity of 0.
-    """
-    d = est.dynamics(thetas)
-    arrays = stability_arrays(d.B, d.Q, keep)
-    found = {k: arrays[k] for k in (*METRICS, "omega", "correlation", *_CYCLE, "is_stationary")}
-    stable = found["is_stationary"]
-    if ranked:
-        found["return_time"] = np.where(stable, found["return_time"], np.inf)
-        found["reactivity"] = np.where(stable, found["reactivity"], 0.0)
-        found["omega"][~stable] = np.where(np.eye(len(keep)), np.inf, np.nan)
-    return found | equilibria(d, keep, stable)
+    def analysis(thetas: np.ndarray) -> Arrays:
+        found = all_arrays(est.dynamics(thetas), keep, totals.abundance(est, thetas, series))
+        stable = found["is_stationary"]
+        if ranked:
+            found |= {k: np.where(stable, found[k], edge) for k, edge in _AT_THE_EDGE.items()}
+            found["omega"][~stable] = np.where(np.eye(len(keep)), np.inf, np.nan)
+        return {name: found[name] for name in (*ALL_METRICS, *found) if name not in _BY_MODE}
+
+    return analysis
+
+
+def _ranges(keep: np.ndarray) -> dict[str, tuple[Any, Any]]:
+    ratios = dict.fromkeys(("variance_ratio", "total_variance_ratio"), (0, len(keep)))
+    return _RANGES | ratios | {"omega": (np.where(np.eye(len(keep)), 0, -np.inf), np.inf)}
+
+
+def _whole_steps(found: Arrays) -> None:
+    found["lower"], found["upper"] = np.floor(found["lower"]), np.ceil(found["upper"])
 
 
 def _at_estimate(est: Estimates, keep: np.ndarray) -> Arrays:
-    return {name: one[0] for name, one in _metrics(est, keep, False, est.theta[None]).items()}
+    return {name: one[0] for name, one in _metrics(est, keep, False)(est.theta[None]).items()}
 
 
 def _each(est: Estimates, keep: np.ndarray, ranked: bool) -> Arrays:
     assert est.draws is not None
-    arguments.require_room(6 * len(est.draws.values) * len(keep) ** 2, "states")
-    return est.each(partial(_metrics, est, keep, ranked))
+    arguments.require_room(8 * len(est.draws.values) * len(keep) ** 2, "states")
+    return est.each(_metrics(est, keep, ranked))
 
 
 def _within(found: Arrays, low: Any, high: Any) -> Arrays:
@@ -233,7 +256,7 @@ def _by_statistic(
     assert est.draws is not None
     variables = {}
     for name, summary in found.items():
-        dims, about = OTHERS.get(name) or ((), METRICS[name])
+        dims, about = OTHERS.get(name) or ((), ALL_METRICS[name])
         variables[name] = ("statistic", *dims), np.stack([*summary.values()]), {"long_name": about}
     attrs = est.draws.attrs(level, interval) | {"step": est.y.step}
     return xr.Dataset(variables, {"statistic": list(summary)}, attrs)

@@ -13,6 +13,8 @@ from scipy.linalg import lapack
 UNIT_ROOT = 1 - 1e-10
 # A state with less than this share of its process variance left has no shock of its own.
 _NO_SHOCK = 1e-12
+_ROUNDING = 1e-14  # about what the Schur method leaves of the equation for Ω, in correlations
+_MOST_DOUBLINGS = 42  # enough for a root at UNIT_ROOT
 
 
 def transpose(M: np.ndarray) -> np.ndarray:
@@ -62,12 +64,33 @@ def balance(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def solve(M: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """M^-1 right for one matrix, balanced and refined once so that small rows keep their digits."""
-    balanced, scale = balance(M)
-    right = right / scale[:, None]
+    """M^-1 right, balanced and refined once so that small rows keep their digits.
+
+    The matrices of a batch are in the same units, so they share one balance.
+    """
+    scale = balance(np.abs(M).reshape(-1, *M.shape[-2:]).mean(axis=0))[1][:, None]
+    balanced, right = M * (scale.T / scale), right / scale
     solution = np.linalg.solve(balanced, right)
     solution += np.linalg.solve(balanced, right - balanced @ solution)
-    return solution * scale[:, None]
+    return solution * scale
+
+
+def settle(B: np.ndarray, inputs: np.ndarray, stable: np.ndarray) -> np.ndarray:
+    """(I - ΣB)^-1 inputs, where sustained inputs (..., m, k) lead; NaN where B is not `stable`."""
+    result = np.where(stable[..., None, None], inputs, np.nan)
+    if (moved := stable & result.any(axis=(-2, -1))).any():
+        result[moved] = solve(np.eye(B.shape[-1]) - B[moved].sum(axis=-3), result[moved])
+    return result
+
+
+def norm(M: np.ndarray) -> np.ndarray:
+    """The largest singular value; NaN where M is not finite."""
+    size = np.abs(M).max(axis=(-2, -1))
+    usable = np.isfinite(size)
+    scaled = np.where(usable[..., None, None], M, 0)
+    scaled /= np.where(usable & (size > 0), size, 1)[..., None, None]
+    largest = np.linalg.eigvalsh(transpose(scaled) @ scaled)[..., -1]
+    return np.where(usable, size, np.nan) * np.sqrt(largest)
 
 
 def rough_spread(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
@@ -89,13 +112,45 @@ def rough_spread(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 
 def lyapunov(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """Solve Ω = F Ω F' + Q for stable F (..., n, n), by the complex Schur form.
+    """Solve Ω = F Ω F' + Q for stable F (..., n, n).
 
-    The states are first scaled to about unit variance, because the Schur rotations mix them.
-    With F = V T V*, the equation is triangular and is solved from the last column back.
+    Ω = Σ F^t Q F^t' is summed by doubling, which is quick and blind to units. Where that leaves
+    more than rounding error in the equation, as near a repeated root, the Schur form takes over.
     """
     shape, size = F.shape, F.shape[-1]
     F, Q = F.reshape(-1, size, size), Q.reshape(-1, size, size)
+    with np.errstate(over="ignore", invalid="ignore"):
+        omega = _by_doubling(F, Q)
+        residual = np.abs(F @ omega @ transpose(F) + Q - omega)
+        spread = np.sqrt(np.abs(diagonal(omega)))
+        exact = (residual <= _ROUNDING * outer(spread)) & np.isfinite(omega)
+    if (redo := ~exact.all(axis=(1, 2))).any():
+        omega[redo] = _by_schur(F[redo], Q[redo])
+    return omega.reshape(shape)
+
+
+def _by_doubling(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    omega, left, total = np.full(F.shape, np.nan), np.arange(len(F)), Q
+    for doubling in range(_MOST_DOUBLINGS):
+        term = F @ total @ transpose(F).copy()  # NumPy multiplies small copies faster than views
+        total = total + term
+        if doubling > 3:
+            going = (np.abs(diagonal(term)) > 1e-16 * np.abs(diagonal(total))).any(axis=1)
+            if not going.all():
+                omega[left[~going]] = total[~going]
+                left, F, total = left[going], F[going], total[going]
+        if not len(left):
+            break
+        F = F @ F
+    return (omega + transpose(omega)) / 2
+
+
+def _by_schur(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """With F = V T V*, the equation is triangular and is solved from the last column back.
+
+    The states are first scaled to about unit variance, because the Schur rotations mix them.
+    """
+    size = F.shape[-1]
     spread = rough_spread(F, Q)
     spread[np.isnan(spread).any(axis=1)] = np.nan
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
@@ -108,7 +163,7 @@ def lyapunov(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
         right = X[:, :, j, None] + T @ (X[:, :, j + 1 :] @ T[:, j, j + 1 :, None].conj())
         X[:, :, j, None] = np.linalg.solve(np.eye(size) - T[:, j, j, None, None].conj() * T, right)
     omega = (V @ X @ transpose(V).conj()).real
-    return ((omega + transpose(omega)) / 2 * outer(spread)).reshape(shape)
+    return (omega + transpose(omega)) / 2 * outer(spread)
 
 
 def stacked_covariance(F: np.ndarray, Q: np.ndarray, stable: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The stability of a community (Ives et al. 2003), from its B and Q."""
+"""The stability of a community from its B and Q: the metrics of Ives et al. (2003), and more."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 
 from marss import arguments
-from marss.analysis.dynamics import moments
+from marss.analysis.dynamics import moments, totals
 from marss.analysis.dynamics.sensitivity import sensitivities
+from marss.analysis.dynamics.worst_cases import worst_cases
 from marss.analysis.estimates import Dynamics
 from marss.errors import warn
 
+# The seven of Ives et al., which have sensitivities.
 METRICS = {
     "return_rate_mean": "return rate of the mean: the largest modulus of an eigenvalue of B",
     "return_rate_variance": "return rate of the variance",
@@ -23,6 +25,19 @@ METRICS = {
     "reactivity": "average reactivity, -tr(Q) / tr(Ω)",
     "reactivity_worst_case": "worst-case reactivity: the largest eigenvalue of B'B, less 1",
 }
+MORE_METRICS = {
+    "amplification": "peak of the amplification envelope: the largest norm of B^t",
+    "amplification_time": "steps to that peak; 0 if no disturbance grows",
+    "press_worst_case": "largest shift of the means under a sustained press of size 1",
+    "invariability_worst_case": "worst-case invariability: Q over Ω; larger is more stable",
+    "synchrony": "synchrony of the states, from 0 (they cancel) to 1 (in step)",
+    "variance_ratio": "variance of the states' sum over the sum of their variances",
+    "total_synchrony": "synchrony of the abundances, where the common species count for more",
+    "total_variance_ratio": "variance of total abundance over the sum of the species' variances",
+    "total_stability": "mean of total abundance over its s.d.; larger is more stable",
+}
+ALL_METRICS = METRICS | MORE_METRICS
+LARGER_IS_STABLER = ("invariability_worst_case", "total_stability")
 OTHERS = {
     "omega": (("state", "state_2"), "stationary covariance Ω"),
     "correlation": (("state", "state_2"), "stationary correlation"),
@@ -33,6 +48,10 @@ OTHERS = {
     "cycle_period": ((), "period in steps of the most persistent cycle; NaN if there is none"),
     "cycle_damping": ((), "share of that cycle's amplitude left after one step"),
     "stationary_mean": (("state",), "stationary mean of the states"),
+    "press_response": (
+        ("state", "source"),
+        "shift of a state's mean when 1 is added to the source at every step",
+    ),
     "long_run_response": (
         ("state", "covariate"),
         "shift of the stationary mean per unit of sustained change in a covariate",
@@ -43,7 +62,7 @@ _LEAST_ANGLE = 1e-4
 
 
 def stability_arrays(B: np.ndarray, Q: np.ndarray, keep: Any = None) -> dict[str, np.ndarray]:
-    """The metrics for B (..., p, m, m) and Q (..., m, m), silently; NaN where undefined.
+    """Ω and the seven METRICS for B (..., p, m, m) and Q (..., m, m); NaN where undefined.
 
     `keep` holds the positions of a sub-community.
     """
@@ -62,8 +81,7 @@ def stability_arrays(B: np.ndarray, Q: np.ndarray, keep: Any = None) -> dict[str
     oscillates = (angle > _LEAST_ANGLE) & (damping > 1e-8 * rate[..., None])
     cycles = oscillates & (angle < np.pi - _LEAST_ANGLE)
     first_cycle = np.argmax(cycles, axis=-1)[..., None]
-    first_lag = np.where(np.isnan(rate)[..., None, None], 0, B[..., 0, :, :])
-    largest_gain = np.linalg.svd(first_lag, compute_uv=False)[..., 0]
+    largest_gain = moments.norm(B[..., 0, :, :])
 
     def of_cycle(by_mode: np.ndarray) -> np.ndarray:
         return np.take_along_axis(np.where(cycles, by_mode, np.nan), first_cycle, -1)[..., 0]
@@ -100,17 +118,36 @@ def stability_arrays(B: np.ndarray, Q: np.ndarray, keep: Any = None) -> dict[str
     return {name: np.asarray(result) for name, result in results.items()}
 
 
+def all_arrays(d: Dynamics, keep: np.ndarray, abundance: totals.Abundance) -> dict[str, np.ndarray]:
+    """`stability_arrays` with the MORE_METRICS and the equilibria, for a batch (n, ...)."""
+    B = d.B[..., keep, :][..., keep]
+    found = stability_arrays(B, d.Q[..., keep, :][..., keep])
+    stable, omega = found["is_stationary"], found["omega"]
+    found |= equilibria(d, keep, stable) | worst_cases(B, stable) | totals.of_states(omega)
+    return found | totals.of_abundances(omega, found["stationary_mean"], abundance.of(keep))
+
+
+def arrays_of_one(
+    d: Dynamics, keep: np.ndarray, abundance: totals.Abundance
+) -> dict[str, np.ndarray]:
+    """`all_arrays` for one B (p, m, m)."""
+    found = all_arrays(Dynamics(*(M[None] for M in d)), keep, abundance)
+    return {name: np.asarray(batch[0]) for name, batch in found.items()}
+
+
 def stability_dataset(
-    d: Dynamics, names: Sequence[str], covariates: Sequence[str], states: Any
+    d: Dynamics,
+    names: Sequence[str],
+    covariates: Sequence[str],
+    states: Any,
+    abundance: totals.Abundance,
 ) -> xr.Dataset:
     """The labelled metrics for one B (p, m, m) and Q (m, m). Warns if B is not stable."""
     names = list(names)
     keep = np.arange(len(names)) if states is None else arguments.positions(states, names, "states")
     kept = [names[i] for i in keep]
     B, Q = d.B[:, keep][:, :, keep], d.Q[np.ix_(keep, keep)]
-    arrays = stability_arrays(B, Q)
-    settled = equilibria(Dynamics(*(M[None] for M in d)), keep, arrays["is_stationary"][None])
-    arrays |= {name: found[0] for name, found in settled.items()}
+    arrays = arrays_of_one(d, keep, abundance)
     slopes, notes = sensitivities(B, Q, arrays)
     stable = bool(arrays["is_stationary"])
     if not stable:
@@ -121,11 +158,11 @@ def stability_dataset(
         warn(notes[0])
     elif np.isnan(arrays["stationary_mean"]).any():
         notes.append(
-            "stationary_mean is NaN, because U or C changes with time, or a state left out of "
-            "`states` has no mean"
+            "stationary_mean is NaN, and so are the totals, because U or C changes with time, or a "
+            "state left out of `states` has no mean"
         )
 
-    described = OTHERS | {name: ((), about) for name, about in METRICS.items()}
+    described = OTHERS | {name: ((), about) for name, about in ALL_METRICS.items()}
     table: dict[str, tuple[Any, Any, str]] = {
         name: (described[name][0], values, described[name][1]) for name, values in arrays.items()
     }
@@ -143,7 +180,13 @@ def stability_dataset(
         coords,
         {"notes": "\n".join(notes)} if notes else {},
     )
+    result.attrs |= total_note(abundance)
     return result.squeeze("lag", drop=True) if len(B) == 1 else result
+
+
+def total_note(abundance: totals.Abundance) -> dict[str, str]:
+    """The attribute that says what the totals assume, or why they are NaN."""
+    return {"totals": abundance.note} if abundance.note else {}
 
 
 def instability(rate: float) -> str:
@@ -165,15 +208,9 @@ def equilibria(d: Dynamics, keep: np.ndarray, stable: np.ndarray) -> dict[str, n
         needed |= links[needed].any(axis=0)
     part, mean = d.B[..., needed, :][..., needed], np.full(d.U.shape, np.nan)
     settles = stable if needed.sum() == len(keep) else stable & moments.is_stable(part)
-    mean[:, needed] = _settle(part, d.U[:, needed, None], settles)[..., 0]
+    mean[:, needed] = moments.settle(part, d.U[:, needed, None], settles)[..., 0]
     found = {"stationary_mean": mean[:, keep]}
     if d.C.shape[-1]:
-        found["long_run_response"] = _settle(d.B[..., keep, :][..., keep], d.C[:, keep], stable)
+        B = d.B[..., keep, :][..., keep]
+        found["long_run_response"] = moments.settle(B, d.C[:, keep], stable)
     return found
-
-
-def _settle(B: np.ndarray, inputs: np.ndarray, stable: np.ndarray) -> np.ndarray:
-    result = np.where(stable[:, None, None], inputs, np.nan)
-    for k in np.flatnonzero(stable & inputs.any(axis=(1, 2))):
-        result[k] = moments.solve(np.eye(B.shape[-1]) - B[k].sum(axis=0), inputs[k])
-    return result

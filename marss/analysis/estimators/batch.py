@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.analysis.dynamics.stability import METRICS, stability_arrays
+from marss.analysis.dynamics.stability import ALL_METRICS, arrays_of_one
+from marss.analysis.dynamics.totals import abundance
+from marss.analysis.estimates import Estimates
 from marss.analysis.estimators.cautions import cautions
 from marss.analysis.score import CRITERIA, penalty
 from marss.data.sites import Site
@@ -48,7 +50,8 @@ class Fitter:
         self._coords |= {"time": time.rename("time"), "parameter": list(model.names)}
         dims: dict[Any, tuple[Hashable, ...]] = {k: v.dims for k, v in params.data_vars.items()}
         if self._dynamic:
-            dims |= {"omega": ("state", "state_2")} | dict.fromkeys([*METRICS, "is_stationary"], ())
+            dims |= {"omega": ("state", "state_2")}
+            dims |= dict.fromkeys([*ALL_METRICS, "is_stationary"], ())
         dims |= dict.fromkeys(["loglik", "n_obs", *CRITERIA, "converged"], ())
         if "coef" in include:
             dims |= dict.fromkeys(["estimate", "se", "lower", "upper"], ("parameter",))
@@ -73,7 +76,7 @@ class Fitter:
         try:
             problem = self._problem_for(site)
             solution = maximise(problem, self._options)
-            results = self._results(problem, solution, site.rows)
+            results = self._results(problem, solution, site)
             notes = cautions(problem, solution)
         except (DataError, ModelError) as error:
             return row, str(error), ""
@@ -97,14 +100,15 @@ class Fitter:
         require_estimable(problem)
         return problem
 
-    def _results(self, problem: Problem, solution: Solution, rows: np.ndarray) -> dict[str, Any]:
-        model, theta = problem.model, solution.theta
+    def _results(self, problem: Problem, solution: Solution, site: Site) -> dict[str, Any]:
+        model, theta, rows = problem.model, solution.theta, site.rows
         m, n_obs = len(model.states), int(np.count_nonzero(~np.isnan(problem.y)))
         results: dict[str, Any] = Engine(problem).values(theta)
         if self._dynamic:
-            B = by_lag(results["B"], m)
-            results |= stability_arrays(B, results["Q"][:m, :m])
-            results["B"] = B if model.lags > 1 else B[0]
+            est = Estimates(model, (site.y, site.c, site.d), theta)
+            d = est.dynamics()
+            results |= arrays_of_one(d, np.arange(m), abundance(est, theta))
+            results["B"] = d.B if model.lags > 1 else d.B[0]
         elif model.lags > 1:
             results["B"] = by_lag(results["B"], m)
         results |= {"loglik": solution.loglik, "n_obs": n_obs, "converged": solution.converged}
@@ -136,7 +140,7 @@ class Fitter:
                 values = values == 1
             elif name == "n_obs":
                 values = np.nan_to_num(values).astype(np.int64)
-            about = {"long_name": METRICS[name]} if name in METRICS else {}
+            about = {"long_name": ALL_METRICS[name]} if name in ALL_METRICS else {}
             variables[name] = (*dims, *own), values, about
         variables["failed"] = dims, np.isnan(rows[..., self._fields["n_obs"][2].start]), {}
         variables["error"] = dims, messages[..., 0], {}

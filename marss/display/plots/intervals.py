@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from marss.analysis.dynamics.stability import LARGER_IS_STABLER
 from marss.display.plots import style
 from marss.display.plots.canvas import Panels
 
@@ -47,7 +48,10 @@ def stability(
         _rows(panels[0], [titles[key] for key in keys], True)
         dots = [Line2D([], [], color=style.colour(i), marker=style.marker(i)) for i in range(n)]
         panels.legend(list(zip(dots, names, strict=True)) if any(names) else [])
-    about = "smaller is more stable" + f"; {note}" * bool(note)
+    larger = [titles[key] for key in keys if key in LARGER_IS_STABLER]
+    about = f"{'larger' if len(larger) == len(keys) else 'smaller'} is more stable"
+    about += f"; but larger for {' and '.join(larger)}" * (0 < len(larger) < len(keys))
+    about += f"; {note}" * bool(note)
     if panels.figure is not None:
         narrow = panels.figure.get_figwidth() < style.breadth([about])
         panels.figure.supxlabel(about.replace("; ", "\n") if narrow else about, fontsize="small")

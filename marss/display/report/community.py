@@ -11,7 +11,13 @@ import xarray as xr
 from marss.display.plots.community import MOST_IN_A_MATRIX
 from marss.display.report import page
 from marss.display.report.contents import Community, Figures
-from marss.display.text.community import METRIC_NAMES, cycle_note, step_note
+from marss.display.text.community import (
+    METRIC_NAMES,
+    cycle_note,
+    direction_note,
+    shown_metrics,
+    total_notes,
+)
 from marss.display.text.sections import number
 from marss.model.compiled import Compiled
 
@@ -146,6 +152,26 @@ def _meaning(key: str, value: float, found: xr.Dataset) -> str:
         "before new noise is added.",
         "reactivity_worst_case": f"For the worst disturbance, that squared distance {change} in "
         "the first step.",
+        "amplification": f"The worst disturbance grows to {value:.3g} times its size, then fades."
+        if value > 1
+        else "No disturbance is ever larger than at its start.",
+        "amplification_time": f"It is largest at step {value:g}."
+        if value
+        else "The peak is the disturbance itself.",
+        "press_worst_case": "A push that is repeated at every step moves the means by up to "
+        f"{value:.3g} times its size.",
+        "invariability_worst_case": f"Under the worst kind of noise, Q is {_share(value)} of the "
+        "size of Ω. Larger is more stable.",
+        "synchrony": f"The sum of the states has {_share(value)} of the variance that it would "
+        "have if they moved in step.",
+        "variance_ratio": f"That sum has {value:.3g} times the variance that it would have if "
+        "they were independent.",
+        "total_synchrony": f"Total abundance has {_share(value)} of the variance that it would "
+        "have if the species moved in step.",
+        "total_variance_ratio": f"It has {value:.3g} times the variance that it would have if "
+        "they were independent.",
+        "total_stability": f"The mean of total abundance is {value:.3g} times its standard "
+        "deviation. Larger is more stable.",
     }[key]
 
 
@@ -153,15 +179,15 @@ def stability(community: Community, figures: Figures) -> str:
     """Each metric with its interval and meaning, the eigenvalues, and the responses to shocks."""
     found, kind = community.metrics, community.kind
     rows = [("", "estimate", "95% interval", "what it means")]
-    for key, (name, _) in METRIC_NAMES.items():
-        estimate, lower, upper = found[key].values
+    for key in shown_metrics(found):
+        name, (estimate, lower, upper) = METRIC_NAMES[key][0], found[key].values
         rows.append(
             (name, number(estimate), _between(lower, upper), _meaning(key, estimate, found))
         )
-    lines = [f"For each metric, smaller means more stable.{step_note(found.attrs['step'])}"]
+    lines = [direction_note(found)]
     if kind:
         lines.append(f"These are {kind}, from {community.source}")
-    lines += cycle_note(found)
+    lines += cycle_note(found) + total_notes(found)
     about = "B is stable if all lie inside the circle. A pair off the real axis is a cycle."
     parts = [page.paragraph(*lines), page.table(rows)]
     parts.append(page.figure(figures["eigenvalues"], "Eigenvalues", about))

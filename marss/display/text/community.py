@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from marss.analysis.dynamics.community import partly_stable
+from marss.analysis.dynamics.stability import LARGER_IS_STABLER
+from marss.analysis.dynamics.totals import TOTALS
 from marss.analysis.uncertainty.intervals import Replicates
 from marss.display.text.fits import grid
 from marss.display.text.sections import Section, shortened, tabled
@@ -22,6 +24,15 @@ METRIC_NAMES = {
     "interaction_variance_scaled": ("det(B)², scaled", "the same, per species"),
     "reactivity": ("reactivity", "average pull back towards the mean in one step"),
     "reactivity_worst_case": ("worst-case reactivity", "above 0, some disturbances grow at first"),
+    "amplification": ("amplification", "most that a disturbance can be multiplied by"),
+    "amplification_time": ("time of amplification", "steps to that peak; 0 if none grows"),
+    "press_worst_case": ("worst-case press", "largest shift under a steady push of 1"),
+    "invariability_worst_case": ("worst-case invariability", "Q over Ω, under the worst noise"),
+    "synchrony": ("synchrony", "0 if the states cancel, 1 if in step"),
+    "variance_ratio": ("variance ratio", "below 1, the states offset each other"),
+    "total_synchrony": ("synchrony of abundances", "common species count for more"),
+    "total_variance_ratio": ("variance ratio of abundances", "likewise"),
+    "total_stability": ("stability of the total", "mean of total abundance over its s.d."),
 }
 
 
@@ -54,20 +65,22 @@ def posterior_overview(n: int, k: float, effective: float, anneal: int) -> Secti
 
 def stability(metrics: xr.Dataset) -> list[Section]:
     """Ω and the metrics, from the `stability()` of a fit, a bootstrap or a posterior."""
-    names, meanings = zip(*METRIC_NAMES.values(), strict=True)
-    values, omega = [metrics[key].values for key in METRIC_NAMES], metrics["omega"]
-    smaller = f"Smaller means more stable.{step_note(metrics.attrs['step'])}"
+    keys = shown_metrics(metrics)
+    names, meanings = zip(*(METRIC_NAMES[key] for key in keys), strict=True)
+    values, omega = [metrics[key].values for key in keys], metrics["omega"]
+    smaller, notes = direction_note(metrics), total_notes(metrics)
     if "statistic" not in metrics.dims:
         table = pd.DataFrame({"estimate": np.array(values), "meaning": meanings}, names)
         # No delta-method intervals: they cover too seldom (benchmarks/interval_coverage.py).
         line = f"{smaller} For intervals: fit.bootstrap()."
         about = "How much the states vary, and vary together, in the long run."
         matrix = [grid("Stationary covariance (Ω)", about, omega)] * bool(metrics["is_stationary"])
-        return [*matrix, tabled("Stability", table, line, *cycle_note(metrics))]
+        return [*matrix, tabled("Stability", table, line, *cycle_note(metrics), *notes)]
     table = pd.DataFrame(values, names, metrics["statistic"].values)
     if "p_stable" in metrics:
-        return [tabled("Stability", table, stable_note(float(metrics["p_stable"])))]
-    found = [tabled("Stability, with 95% bootstrap intervals", table, smaller)]
+        stable = stable_note(float(metrics["p_stable"]))
+        return [tabled("Stability", table, stable, smaller, *notes)]
+    found = [tabled("Stability, with 95% bootstrap intervals", table, smaller, *notes)]
     if np.isfinite(metrics["return_time"][0]):
         states = omega["state"].values.tolist()
         pairs = sorted(
@@ -78,6 +91,24 @@ def stability(metrics: xr.Dataset) -> list[Section]:
         title = "Stationary covariance (Ω), with 95% bootstrap intervals"
         found.insert(0, shortened(tabled(title, cells), "boot.stability()"))
     return found
+
+
+def shown_metrics(metrics: xr.Dataset) -> list[str]:
+    """All but totals that are not known, and the synchrony of a single state."""
+    idle = [*TOTALS] * bool(metrics["total_stability"].isnull().all())
+    idle += ["synchrony", "variance_ratio", *TOTALS[:2]] * (metrics.sizes["state"] == 1)
+    return [key for key in METRIC_NAMES if key not in idle]
+
+
+def direction_note(metrics: xr.Dataset) -> str:
+    larger = [METRIC_NAMES[key][0] for key in shown_metrics(metrics) if key in LARGER_IS_STABLER]
+    but = f"except for the {' and the '.join(larger)}"
+    return f"Smaller means more stable, {but}.{step_note(metrics.attrs['step'])}"
+
+
+def total_notes(metrics: xr.Dataset) -> list[str]:
+    """What the metrics of total abundance assume, or why there are none."""
+    return [metrics.attrs["totals"]] if "totals" in metrics.attrs else []
 
 
 def stable_note(p_stable: float) -> str:

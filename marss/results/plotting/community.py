@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from marss import arguments
 from marss.analysis.dynamics import community as analysis
 from marss.analysis.dynamics import moments, shocks
-from marss.analysis.dynamics.stability import METRICS, instability, stability_arrays
+from marss.analysis.dynamics.stability import ALL_METRICS, METRICS, instability, stability_arrays
 from marss.analysis.estimates import Estimates
 from marss.analysis.estimators.quick import APPROXIMATE, quick_bootstrap
 from marss.arguments import pick
@@ -171,8 +171,9 @@ class CommunityPlots(Plots):
         label : str, optional
             The name of this community. If `others` holds it already, it is not drawn twice.
         metrics : names, optional
-            The default is all but `return_rate_variance`, the square of the return rate. In a
-            single Axes `return_time`, which would dwarf the rest, is left out too.
+            Any rows of `stability_table`. The default is those of Ives et al. but for
+            `return_rate_variance`, the square of the return rate. In a single Axes
+            `return_time`, which would dwarf the rest, is left out too.
         states : names or positions, optional
             A sub-community of each, as in `Fit.stability`.
         level : float
@@ -183,7 +184,7 @@ class CommunityPlots(Plots):
             For the bootstraps that are run here.
         ax : Axes or sequence of Axes, optional
         """
-        level, every = arguments.probability(level), list(METRICS)
+        level, every = arguments.probability(level), list(ALL_METRICS)
         if metrics is None:
             metrics = [key for key in _SHOWN if key != "return_time" or not isinstance(ax, Axes)]
         keys = [every[k] for k in pick(metrics, every, "metrics", "metric")]
@@ -217,9 +218,8 @@ class CommunityPlots(Plots):
         unit = (
             style.steps(found[0].attrs.get("step", "1 step")) if len(every_step) == 1 else "steps"
         )
-        titles = {key: METRIC_NAMES[key][0] for key in keys} | {
-            "return_time": f"return time ({unit})"
-        }
+        titles = {key: METRIC_NAMES[key][0] for key in keys}
+        titles |= {key: f"{titles[key]} ({unit})" for key in keys if key.endswith("_time")}
         return intervals.stability(stacked, titles, note=note, ax=ax)
 
 
@@ -266,7 +266,8 @@ def _metrics(result: Any, states: Any, level: float, count: Any, seed: Any) -> x
             warn_of(notes)
             kind = "approximate" if result.draws and result.draws.method == APPROXIMATE else kind
         result = analysis.stability(result, states, level)
-    found = result[[*METRICS, "omega"] if "omega" in result else list(METRICS)]
+    absent = {key: result["return_rate_mean"] * np.nan for key in ALL_METRICS if key not in result}
+    found = result.assign(absent)[[*ALL_METRICS, *["omega"] * ("omega" in result)]]
     if set(found["return_rate_mean"].dims) - {"statistic"}:
         raise ModelError("Each Dataset in others must be one community. Pick one with .sel().")
     if "statistic" not in found.dims:

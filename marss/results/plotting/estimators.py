@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from marss import arguments
 from marss.analysis.dynamics import community
-from marss.analysis.dynamics.stability import METRICS
+from marss.analysis.dynamics.stability import ALL_METRICS
 from marss.arguments import pick
 from marss.display.plots import diagnostics, intervals
 from marss.display.plots import series as over_time
@@ -90,11 +90,11 @@ class ResultPlots(SeriesPlots):
         est = self._for("densities")
         draws = pd.DataFrame(est.draws.thetas, columns=list(est.model.names))
         summary = est.summarise_parameters(level, "widened")
-        chosen = _chosen(parameters, list(draws), list(METRICS))
-        if set(chosen) & set(METRICS):
-            limits = community.stability(est, None, level)[list(METRICS)].to_dataframe().T
+        chosen = _chosen(parameters, list(draws), list(ALL_METRICS))
+        if set(chosen) & set(ALL_METRICS):
+            limits = community.stability(est, None, level)[list(ALL_METRICS)].to_dataframe().T
             each = community.metric_draws(est)
-            draws = draws.assign(**{name: each[name] for name in METRICS})
+            draws = draws.assign(**{name: each[name] for name in ALL_METRICS})
             summary = pd.concat([summary, limits])
         titles = {key: name for key, (name, _) in METRIC_NAMES.items()}
         draws, summary = draws[chosen].rename(columns=titles), summary.loc[chosen]

@@ -107,7 +107,7 @@ def test_what_follows_from_the_draws(fit, posterior):
     assert draws.B.dims == ("chain", "draw", "state", "source") and draws.sizes["draw"] == 1000
     assert posterior.reliable and posterior.k < 0.7 and np.isnan(posterior.p_stable)
     one = draws.isel(chain=0, draw=7)
-    for name, value in marss.stability(one.B, one.Q).items():
+    for name, value in marss.stability(one.B, one.Q, levels=one.A).items():
         if name in draws:
             np.testing.assert_allclose(one[name], value)
     Bs = draws.B.values[0]

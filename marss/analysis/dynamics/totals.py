@@ -1,0 +1,135 @@
+"""How steady a total is: synchrony, the variance ratio, and the stability of total abundance.
+
+A sum of log abundances is no abundance. So there are two sets of metrics: those of the sum of the
+states, which need only Ω, and those of the sum of the abundances, which are lognormal and need
+each species' level and scale as well.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from marss.analysis.dynamics import moments
+from marss.analysis.estimates import Estimates
+from marss.data.table import Table
+from marss.data.transforms.record import Record
+from marss.errors import listed
+
+TOTALS = ("total_synchrony", "total_variance_ratio", "total_stability")
+_LARGEST_LOG = 30.0  # of 10¹³ individuals
+_WIDEST_LOG = 5.0  # a standard deviation: a factor of 150 in a typical step
+_CENTRED = 0.02  # standard deviations between a mean and zero
+
+
+class Abundance(NamedTuple):
+    """A state x stands for the abundance exp(level + scale·x) - added. Each is (..., m)."""
+
+    level: np.ndarray  # NaN where it is not known
+    scale: np.ndarray
+    added: np.ndarray
+    note: str = ""  # what was assumed, or why a level is not known
+
+    @classmethod
+    def of_logs(cls, level: np.ndarray, note: str = "") -> Abundance:
+        return cls(level, np.ones(level.shape), np.zeros(level.shape), note)
+
+    @classmethod
+    def unknown(cls, shape: tuple[int, ...], why: str) -> Abundance:
+        return cls.of_logs(np.full(shape, np.nan), f"Total abundance is not known: {why}")
+
+    def of(self, keep: np.ndarray) -> Abundance:
+        return Abundance(self.level[..., keep], self.scale[..., keep], self.added[keep], self.note)
+
+
+def of_states(omega: np.ndarray) -> dict[str, np.ndarray]:
+    """Synchrony (Loreau and de Mazancourt 2008) and the variance ratio (Schluter 1984)."""
+    variance, total = moments.diagonal(omega), np.maximum(omega.sum(axis=(-2, -1)), 0)
+    with np.errstate(all="ignore"):
+        return {
+            "synchrony": np.minimum(total / np.sqrt(variance.clip(0)).sum(axis=-1) ** 2, 1),
+            "variance_ratio": total / variance.sum(axis=-1),
+        }
+
+
+def of_abundances(omega: np.ndarray, mean: np.ndarray, known: Abundance) -> dict[str, np.ndarray]:
+    """The same two for the abundances, and the mean of their total over its standard deviation.
+
+    For logs with means μ and covariance S, abundances have means a_i = exp(μ_i + S_ii / 2) and
+    covariances a_i a_j (exp S_ij - 1). All are taken relative to the largest, lest they overflow.
+    """
+    with np.errstate(all="ignore"):
+        S = omega * moments.outer(known.scale)
+        half = moments.diagonal(S) / 2
+        size = known.level + known.scale * mean + 2 * half
+        unit = size.max(axis=-1, keepdims=True)
+        excess = np.exp(np.maximum(S, 0) - half[..., :, None] - half[..., None, :])
+        covariance = moments.outer(np.exp(size - unit)) * excess * -np.expm1(-np.abs(S))
+        covariance *= np.sign(S)
+        means = np.exp(size - half - unit) - np.exp(np.log(known.added) - unit)
+        steadiness = np.maximum(means.sum(axis=-1), 0) / np.sqrt(covariance.sum(axis=(-2, -1)))
+    return dict(zip(TOTALS, (*of_states(covariance).values(), steadiness), strict=True))
+
+
+def series_abundance(y: Table) -> Abundance:
+    """What each series stands for, by the record of `prepare` or else by the look of it."""
+    record, n = Record.of(y.attrs), len(y.names)
+    level, scale, added = np.zeros(n), np.ones(n), np.zeros(n)
+    assumed, doubts = [], {}
+    for k, (name, values) in enumerate(zip(y.names, y.values.T, strict=True)):
+        steps = list(record.steps(name))
+        logs = sum(step["log"] for step in steps)
+        if logs > 1 or (steps and not record.holds(name, values, y.time)):
+            doubts[name] = "logged twice" if logs > 1 else "changed after marss.prepare"
+            continue
+        first = next((i for i, step in enumerate(steps) if step["log"]), 0)
+        for step in reversed(steps[first:]):
+            shift = step["mean"] + (np.mean(step["season"]) if step["cycle"] else 0)
+            level[k], scale[k] = level[k] * step["scale"] + shift, scale[k] * step["scale"]
+            added[k] += step["add"]
+        if first:
+            doubts[name] = "centred or scaled before the logs were taken"
+        elif not logs:
+            assumed.append(name)
+            if doubt := _unlike_logs(level[k] + scale[k] * values[~np.isnan(values)]):
+                doubts[name] = doubt
+    # Among other series, one whose mean is near zero is no sign of centring.
+    if len(doubts) < len(assumed):
+        doubts = {name: why for name, why in doubts.items() if why != "centred"}
+    if doubts:
+        level[[name in doubts for name in y.names]] = np.nan
+        note = (
+            f"Total abundance is not known: {listed(doubts, 4)} seem{'s' * (len(doubts) == 1)} to "
+            f"be {' or '.join(dict.fromkeys(doubts.values()))}. Fit what marss.prepare makes of "
+            "the abundances themselves."
+        )
+    else:
+        note = "Total abundance takes the series to be natural logs, in one unit." * bool(assumed)
+    return Abundance(level, scale, added, note)
+
+
+def _unlike_logs(values: np.ndarray) -> str:
+    if len(values) < 2:
+        return ""
+    spread = values.std()
+    if np.abs(values).max() > _LARGEST_LOG or spread > _WIDEST_LOG or not (values % 1).any():
+        return "on another scale than logs"
+    return "centred" * bool(abs(values.mean()) < _CENTRED * spread)
+
+
+def abundance(est: Estimates, theta: np.ndarray, series: Abundance | None = None) -> Abundance:
+    """What each state stands for, at θ or each row of it. `series` is `series_abundance`."""
+    model, m = est.model, len(est.model.states)
+    M, sees = model.matrices, np.asarray(model.matrices["Z"].nonzero.any(axis=0))
+    if any(M[letter].varies for letter in "ZAD"):
+        return Abundance.unknown((m,), "Z, A or D changes with time.")
+    if sees[:, m:].any() or (sees[:, :m].sum(axis=0) != 1).any() or sees.sum(axis=1).max() > 1:
+        return Abundance.unknown((m,), "the states are not each seen by one series of their own.")
+    series, own = series or series_abundance(est.y), sees[:, :m].argmax(axis=0)
+    offset = model.value("A", theta)
+    if est.d:
+        offset = offset + model.value("D", theta) @ est.d.values.mean(axis=0)
+    level, scale, added, note = series.of(own)
+    loading = model.value("Z", theta)[..., own, np.arange(m)]
+    return Abundance(level + scale * offset[..., own], scale * loading, added, note)
