@@ -16,8 +16,11 @@ def problem_of(model, y, c=None, d=None):
     return Problem.of(compiled, y, c, d)
 
 
-def joint(problem, theta):
-    """The mean and covariance of (start, x_1 … x_T, y_1 … y_T), with no recursion on the data."""
+def joint(problem, theta, effects=False):
+    """The mean and covariance of (start, x_1 … x_T, y_1 … y_T), with no recursion on the data.
+
+    With `effects`, also what a unit shock to each of them does to all.
+    """
     model, (T, n) = problem.model, problem.y.shape
     M = {k: v.at(theta[model.slices[k]]) for k, v in model.matrices.items()}
     M = {k: np.broadcast_to(v, (T, *v.shape[1:])) for k, v in M.items()}
@@ -41,7 +44,7 @@ def joint(problem, theta):
         links[y, x], noise[y, y] = M["Z"][t], M["R"][t]
         level[y] = M["A"][t, :, 0] + M["D"][t] @ problem.d[t]
     spread = np.linalg.inv(np.eye(size) - links)
-    return spread @ level, spread @ noise @ spread.T
+    return (spread @ level, spread @ noise @ spread.T, spread)[: 2 + effects]
 
 
 def condition(problem, theta, upto=None):
@@ -60,8 +63,31 @@ def condition(problem, theta, upto=None):
     return loglik, mean + gain @ (values - mean[where]), cov - gain @ cov[where]
 
 
-def random_problem(seed, steps=12):
-    """A seeded model from across the language, a valid θ for it, and simulated gappy data."""
+def condition_wide(problem, theta, shocks, precision, upto=None):
+    """`condition` by generalised least squares, with unknown shocks to these (row, state) cells.
+
+    Row 0 is the start. A precision of zero is diffuse, with KFAS's constant.
+    """
+    mean, cov, spread = joint(problem, theta, effects=True)
+    X = spread[:, [row * problem.layout.m + state for row, state in shocks]]
+    where = np.flatnonzero(~np.isnan(problem.y[:upto]))
+    values, where = problem.y.ravel()[where], where + len(mean) - problem.y.size
+    S, errors = cov[np.ix_(where, where)], values - mean[where]
+    gain, weighted = np.linalg.solve(S, cov[where]).T, np.linalg.solve(S, X[where])
+    information = X[where].T @ weighted + np.diag(precision)
+    delta, left = np.linalg.solve(information, weighted.T @ errors), X - gain @ X[where]
+    loglik = multivariate_normal.logpdf(errors - X[where] @ delta, cov=S)
+    loglik -= (delta**2 @ precision + np.linalg.slogdet(information)[1]) / 2
+    loglik += np.log([p or 2 * np.pi for p in precision]).sum() / 2
+    cov = cov - gain @ cov[where] + left @ np.linalg.solve(information, left.T)
+    return loglik, mean + gain @ errors + left @ delta, cov
+
+
+def random_problem(seed, steps=12, change=dict):
+    """A seeded model from across the language, a valid θ for it, and simulated gappy data.
+
+    `change` may alter the arguments of the Model.
+    """
     rng = np.random.default_rng(seed)
 
     def pick(*choices):
@@ -101,7 +127,7 @@ def random_problem(seed, steps=12):
     if str(spec["Z"]) == "identity" and isinstance(spec["Q"], str) and not spec["tinitx"]:
         spec["R"] = pick(spec["R"], spec["R"], "zero")
     c, d = (pick(None, rng.normal(size=(steps, pick(1, 2, 4)))) for _ in range(2))
-    problem = problem_of(Model(**spec), np.zeros((steps, n)), c, d)
+    problem = problem_of(Model(**change(spec)), np.zeros((steps, n)), c, d)
     theta = np.zeros(problem.model.n_params)
     for letter, M in problem.model.matrices.items():
         target = rng.normal(size=M.fixed.shape)

@@ -2,33 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-from marss.errors import ModelError
+from marss.errors import ModelError, listed
 from marss.estimation.layout import aligned
 from marss.estimation.problem import Problem
+from marss.estimation.smoothed import Smoothed as Smoothed
+from marss.estimation.smoothed import read_states
+from marss.estimation.wide import TO_FIT, TO_SMOOTH, Split, split_start
 from marss.kernels.lanes import padded
-from marss.kernels.likelihood import evaluate
-from marss.kernels.system import GRADIENT, LIKELIHOOD, STATES, Equations, Observations, System
+from marss.kernels.likelihood import evaluate, evaluate_address
+from marss.kernels.system import GRADIENT, LIKELIHOOD, STATES, Equations, Observations, System, Wide
+from marss.kernels.wide import evaluate_wide
 from marss.model.given import DIMS
 from marss.model.size import require_memory
-
-
-class Smoothed(NamedTuple):
-    """The states' distributions, in companion form. Covariances are (T, m, m)."""
-
-    loglik: float
-    predicted: np.ndarray  # given the steps before
-    predicted_cov: np.ndarray
-    filtered: np.ndarray  # given this step too
-    filtered_cov: np.ndarray
-    smoothed: np.ndarray  # given all the data
-    smoothed_cov: np.ndarray
-    lag_one_cov: np.ndarray  # cov(x_t, x_{t-1} | y); zero at the first step if tinitx is 1
-    start: np.ndarray  # the state that x0 and V0 describe, given all the data
-    start_cov: np.ndarray
 
 
 class Engine:
@@ -36,7 +25,14 @@ class Engine:
 
     def __init__(self, problem: Problem, *, states: bool = False) -> None:
         self.problem, self.size = problem, problem.model.n_params
-        self.system = _system(problem, states)
+        self.split = split_start(problem, TO_SMOOTH if states else TO_FIT)
+        self.system = _system(problem, states, self.split)
+        self._evaluate = evaluate if self.split is None else evaluate_wide
+
+    @property
+    def address(self) -> int:
+        """What other kernels give to `evaluate_at`, with `system`."""
+        return evaluate_address(self._evaluate)
 
     def set_y(self, y: np.ndarray) -> None:
         """Swap in other observations that have the same gaps."""
@@ -46,7 +42,7 @@ class Engine:
     def evaluate(self, theta: np.ndarray, level: int) -> float:
         """Make one pass, leaving its results in `system`."""
         self.system.theta[: self.size] = theta
-        return evaluate(self.system, level)
+        return self._evaluate(self.system, level)
 
     def loglik(self, theta: np.ndarray) -> float:
         """The log-likelihood; -inf where θ is not valid."""
@@ -66,14 +62,33 @@ class Engine:
         return logliks, gradients
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        """All ten matrices at θ, with x0 and V0 worked out if the start is stationary."""
+        """All ten matrices at θ, with x0 and V0 worked out if the start is stationary.
+
+        A diffuse state has an infinite V0, and for x0 its estimate at the first row.
+        """
         model, m = self.problem.model, self.system.m
         values = {letter: model.value(letter, theta) for letter in DIMS}
         if model.stationary:
             self.loglik(theta)
             values["x0"] = self.system.matrices.x0[:m].copy()
             values["V0"] = self.system.matrices.V0[:m, :m].copy()
+        elif model.diffuse:
+            self.evaluate(theta, GRADIENT)
+            rows, targets = list(model.diffuse), [k for _, k in model.diffuse_places]
+            values["x0"][rows], values["V0"][rows, rows] = self.system.smoothed[1, targets], np.inf
         return values
+
+    def undetermined(self) -> str:
+        """Why the last pass left a diffuse state with an infinite variance; empty if it did not."""
+        wide, model = self.system.wide, self.problem.model
+        if wide.rank == len(wide.prior):
+            return ""
+        states = np.flatnonzero(wide.basis[wide.rank :].any(axis=(0, 1)))
+        return (
+            f"The data do not determine the diffuse start of "
+            f"{listed(repr(model.labels('x0')[k]) for k in states)}: no observation sees it, or "
+            "none tells those states apart. Give one of them a start in x0, such as 0."
+        )
 
 
 def smooth_states(problem: Problem, theta: np.ndarray) -> Smoothed:
@@ -84,20 +99,9 @@ def smooth_states(problem: Problem, theta: np.ndarray) -> Smoothed:
             "The data are impossible under these parameters: an observation with no variance "
             "differs from what the model says it must be. Give R, Q or V0 some variance."
         )
-    s = engine.system
-    m = s.m
-    return Smoothed(
-        s.loglik,
-        s.predicted[:, :m],
-        s.predicted_cov[:, :m, :m],
-        s.filtered[1:, :m],
-        s.filtered_cov[1:, :m, :m],
-        s.smoothed[1:, :m],
-        s.smoothed_cov[1:, :m, :m],
-        s.lag_one_cov[:, :m, :m],
-        s.smoothed[0, :m],
-        s.smoothed_cov[0, :m, :m],
-    )
+    if reason := engine.undetermined():
+        raise ModelError(reason)
+    return read_states(engine.system, ~np.isnan(problem.y))
 
 
 def _observations(problem: Problem, seen: np.ndarray, regime: np.ndarray) -> Observations:
@@ -158,7 +162,40 @@ def _equations(
     return Equations(count=count, share=count / whole, **layout.equations)
 
 
-def _system(problem: Problem, states: bool) -> System:
+def _wide(split: Split, T: int, J: int, w: int, states: bool) -> Wide:
+    d, rows, m = split.shifts.shape
+    kept, columns = (2 * T, d) if states else (0, 1)
+    require_memory((kept * d + columns * T) * w, "A start this wide", "Use fewer states or steps.")
+    shifts, basis = aligned(2, d, rows, w)
+    shifts[:, :, :m] = split.shifts
+    return Wide(
+        evaluate=evaluate_address(evaluate) if d else 0,
+        shifts=shifts,
+        prior=split.prior,
+        basis=basis,
+        X=aligned(d, w),
+        triangle=np.zeros((d, d + 1)),
+        weights=np.zeros(d),
+        e=np.zeros(d),
+        delta=np.zeros(d),
+        shift=aligned(rows, w),
+        innovation=np.zeros(J),
+        inverse=np.zeros(J),
+        paths=aligned(columns, T + 1, w),
+        pulls=np.zeros((columns, J)),
+        means=aligned(kept, w),
+        roots=aligned(kept, d, w),
+        ranks=np.zeros(kept, np.int64),
+        gain=aligned(J if states else 0, w),
+    )
+
+
+@cache
+def _nothing_wide() -> Wide:
+    return _wide(Split(np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros(0)), 0, 0, 0, False)
+
+
+def _system(problem: Problem, states: bool, split: Split | None) -> System:
     layout, model, T = problem.layout, problem.model, len(problem.y)
     w, f, h = layout.w, layout.f, layout.h
     ks, ko = layout.shapes["F"][0], layout.shapes["H"][0]
@@ -187,7 +224,8 @@ def _system(problem: Problem, states: bool) -> System:
         state_inputs=state_inputs,
         series_inputs=series_inputs,
         obs=obs,
-        entries=layout.entries,
+        entries=layout.entries if split is None else layout.entries_with(split.narrow),
+        wide=_nothing_wide() if split is None else _wide(split, T, J, w, states),
         equations=_equations(problem, obs, state_regime, series_regime[busy]),
         theta=theta,
         gradient=gradient,

@@ -73,6 +73,13 @@ class Layout:
         flat = aligned(self.size)
         return Matrices(flat=flat, **self._views(flat))
 
+    def entries_with(self, V0: np.ndarray) -> Entries:
+        """The entries, with other fixed cells in V0."""
+        fixed = self.entries.fixed.copy()
+        self._views(fixed)["V0"][: self.m, : self.m] = V0
+        names = ("cell", "param", "coefficient", "row", "col")
+        return Entries(fixed=fixed, **{name: getattr(self.entries, name) for name in names})
+
     def _views(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         return {
             name: flat[self._starts[name] :][: math.prod(shape)].reshape(shape)

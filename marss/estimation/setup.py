@@ -15,11 +15,12 @@ from marss.estimation.engine import Engine
 from marss.estimation.layout import Layout
 from marss.estimation.least_squares import require_moderate
 from marss.estimation.problem import Problem
+from marss.model.build import build
 from marss.model.compiled import Compiled, compile_model
 from marss.model.given import CELLS, LABELS, plain, shape_of
 from marss.model.size import check_size
 from marss.model.spec import Model
-from marss.model.values import as_matrices
+from marss.model.values import as_matrices, split_infinite
 
 
 def _compile(model: Model, y: Table, c: Table | None, d: Table | None) -> Compiled:
@@ -65,7 +66,15 @@ def require_estimable(problem: Problem) -> None:
 
 def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table | None) -> Problem:
     """The model with given numbers in place of all its parameters."""
-    given = as_matrices(params, "params")
+    given, endless = as_matrices(params, "params"), None
+    if "V0" in given:
+        given["V0"], endless = split_infinite(given["V0"])
+    if {"x0", "V0"} & set(model._given):  # the model sets the kind of start, if it says anything
+        endless = None
+    elif endless is not None:
+        model = model.replace(x0="zero", tinitx=_attrs(params).get("tinitx", model.tinitx))
+    if model._given.get("x0") == "diffuse":
+        given = {letter: value for letter, value in given.items() if letter not in ("x0", "V0")}
     # The model's own Z comes first, since it may name the states.
     model = model.replace(Z=model._given.get("Z", given.get("Z")))
     compiled = _compile(model, y, c, d)
@@ -88,13 +97,19 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
     states = compiled.states
     if "states" not in model._given and states[0] == "X1":
         states = _labels(plain("Q", given.get("Q", 0)), -1) or states
-    problem = problem_for(model.replace(states=states, **given), y, c, d)
+    model = model.replace(states=states, **given)
+    problem = problem_for(model, y, c, d)
+    diffuse, names = compiled.diffuse, problem.model.labels("x0")
+    if endless is not None:
+        marks = build("V0", plain("V0", endless), names, names, ())
+        diffuse = tuple(np.flatnonzero(marks.fixed[0].diagonal()).tolist())
+    if diffuse != problem.model.diffuse and not problem.model.names:
+        x0 = problem.model.matrices["x0"].fixed[0, :, 0].tolist()
+        cells = ["diffuse" if k in diffuse else cell for k, cell in enumerate(x0)]
+        problem = problem_for(model.replace(x0=cells), y, c, d)
     if problem.model.names:
         raise ModelError(f"params must be numbers, but {problem.model.names[0]} is a name.")
-    if (
-        start
-        and getattr(getattr(params, "params", params), "attrs", {}).get("start") != "stationary"
-    ):
+    if start and _attrs(params).get("start") != "stationary":
         implied = Engine(problem).values(np.zeros(0))
         for letter, value in start.items():
             if np.shape(value) != implied[letter].shape or not np.allclose(value, implied[letter]):
@@ -103,6 +118,10 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
                     'To use it, give Model(x0="unequal").'
                 )
     return problem
+
+
+def _attrs(params: Any) -> Any:
+    return getattr(getattr(params, "params", params), "attrs", {})
 
 
 def _labels(matrix: Any, axis: int) -> tuple[str, ...]:
@@ -122,7 +141,11 @@ def series_of(params: Any, steps: int) -> tuple[Model, tuple[str, ...], pd.Index
     for letter in "BQ":
         if letter not in matrices:
             raise ModelError(f"params has no {letter}. A simulation needs at least B and Q.")
+    if "V0" in matrices:
+        matrices["V0"] = split_infinite(matrices["V0"])[0]
     given = {letter: plain(letter, value) for letter, value in matrices.items()}
+    if "diffuse" in str(given.get("x0")) and not hasattr(matrices["x0"], "attrs"):
+        raise ModelError("A diffuse start cannot be drawn from. Give x0 as numbers.")
     B = _shape(given["B"])
     by_lag = len(B) == 3 and ("lag" in getattr(matrices["B"], "dims", ()) or B[0] != steps)
     by_lag = by_lag and "time" not in getattr(matrices["B"], "dims", ())

@@ -16,7 +16,7 @@ from marss.kernels.linalg import clear, copy, factorise
 from marss.kernels.observations import prepare_observations, sum_observations
 from marss.kernels.smoother import run_smoother, sum_series_moments, sum_states
 from marss.kernels.stationary import add_stationary_score, set_stationary_start
-from marss.kernels.system import GRADIENT, MOMENTS, System
+from marss.kernels.system import BACKWARD, FORWARD, GRADIENT, MOMENTS, System
 
 
 @routine
@@ -40,20 +40,29 @@ def _set_matrices(s: System) -> bool:
     return not s.stationary or set_stationary_start(s)
 
 
+@routine
+def gather_gradient(s: System) -> None:
+    """The gradient in θ, from that in every cell."""
+    entries = s.entries
+    clear(s.gradient)
+    for e in range(len(entries.cell)):
+        s.gradient[entries.param[e]] += entries.coefficient[e] * s.score.flat[entries.cell[e]]
+
+
 @kernel
 def evaluate(s: System, level: int) -> float:
     """Make one pass at `s.theta` and return the log-likelihood, or -inf where there is none."""
-    s.passes += 1
-    s.loglik = -math.inf
-    clear(s.sums)
-    if _set_matrices(s):
-        s.loglik = run_filter(s, level, prepare_observations(s))
-    if level < GRADIENT or s.loglik == -math.inf:
+    if s.half != BACKWARD:
+        s.passes += 1
+        s.loglik = -math.inf
+        clear(s.sums)
+        if _set_matrices(s):
+            s.loglik = run_filter(s, level, prepare_observations(s))
+    if level < GRADIENT or s.loglik == -math.inf or s.half == FORWARD:
         return s.loglik
     clear(s.score.flat)
     clear(s.precision.flat)
     clear(s.obs.loadings_score)
-    clear(s.gradient)
     run_smoother(s, level)
     if level >= MOMENTS:
         clear(s.state_moments)
@@ -65,17 +74,14 @@ def evaluate(s: System, level: int) -> float:
     sum_observations(s)
     if s.stationary:
         add_stationary_score(s)
-    entries = s.entries
-    for e in range(len(entries.cell)):
-        s.gradient[entries.param[e]] += entries.coefficient[e] * s.score.flat[entries.cell[e]]
+    gather_gradient(s)
     return s.loglik
 
 
 @cache
-def evaluate_address() -> int:
-    """Where the compiled `evaluate` can be called as a C function."""
+def evaluate_address(dispatcher: Any = evaluate) -> int:
+    """Where the compiled `evaluate`, or a kernel like it, can be called as a C function."""
     signature = (System._numba_type_, types.int64)
-    dispatcher: Any = evaluate
     dispatcher.compile(signature)
     compiled = dispatcher.overloads[signature]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
@@ -83,7 +89,7 @@ def evaluate_address() -> int:
 
 @instruction
 def evaluate_at(typing: Any, address: Any, s: Any, level: Any) -> Any:
-    """`evaluate(s, level)` from inside another kernel, given `evaluate_address()`.
+    """`evaluate(s, level)` from inside another kernel, given `Engine.address`.
 
     A plain call would make Numba optimise the whole filter and smoother again in every function
     up the chain of callers, which triples the wait at the first fit.

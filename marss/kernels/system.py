@@ -14,6 +14,8 @@ from marss.kernels.struct import Floats1, Floats2, Floats3, Ints1, Struct
 
 # How far `evaluate` goes. Each level includes those before it.
 LIKELIHOOD, GRADIENT, MOMENTS, STATES = range(4)
+# Which of the filter and the smoother it runs.
+BOTH, FORWARD, BACKWARD = range(3)
 
 
 class Matrices(Struct):
@@ -84,6 +86,35 @@ class Observations(Struct):
     loadings_score: Floats2  # (rows, w)
 
 
+class Wide(Struct):
+    """The regression on the d unknowns δ of a wide or diffuse start; see `kernels.wide`."""
+
+    evaluate: int  # the address of the ordinary `evaluate`
+    shifts: Floats3  # (d, rows, w) W, whose rows are the first of System.filtered
+    prior: Floats1  # (d,) the precision of each δ; zeros, for the diffuse, come last
+
+    rank: int  # how many δ have a finite variance
+    volume: float  # Σ log |e| of the values spent on a diffuse δ: KFAS's ½ Σ log F_inf
+    basis: Floats3  # W, with its diffuse columns turned into the order in which they were seen
+    X: Floats2  # (d, w)
+    triangle: Floats2  # (d, d + 1) U, with a unit diagonal, beside the mean of U δ
+    weights: Floats1  # (d,) the precision of each element of U δ
+    e: Floats1  # (d,)
+    delta: Floats1  # (d,)
+    shift: Floats2  # (rows, w) W delta
+    innovation: Floats1  # (J,)
+    inverse: Floats1  # (J,) after a pass, 1 / the innovation's variance given δ
+    # What each column of the root of δ's covariance adds; below level STATES, one at a time.
+    paths: Floats3  # (d or 1, T + 1, w) to the smoothed states
+    pulls: Floats2  # (d or 1, J) to u
+
+    # Filled only at level STATES. Rows 2t and 2t + 1 are before and after the values of step t.
+    means: Floats2  # (2 T, w)
+    roots: Floats3  # (2 T, d, w) of the covariance that δ adds; from `ranks` on, it is infinite
+    ranks: Ints1  # (2 T,)
+    gain: Floats2  # (J, w)
+
+
 class System(Struct):
     """A model, its data, and everything that one pass of the filter and smoother produces."""
 
@@ -99,6 +130,8 @@ class System(Struct):
     obs: Observations
     entries: Entries
     equations: Equations
+    wide: Wide
+    half: int  # BOTH, unless `evaluate_wide` is at work between the two
 
     theta: Floats1
     loglik: float

@@ -57,10 +57,10 @@ def _from_form(letter: str, form: str, rows: Names, cols: Names) -> Linear:
         return Linear.constant(np.zeros((1, *shape)))
     if form == "onestate":
         return Linear.constant(np.ones((1, *shape)))
-    if form in ("unconstrained", "unequal", "equal"):
+    if form in ("unconstrained", "unequal", "equal", "diffuse"):
         row, col = np.divmod(np.arange(n * m), m)
-        if form == "equal":
-            return _pattern(shape, row, col, 0 * row, ["all"])
+        if form in ("equal", "diffuse"):
+            return _pattern(shape, row, col, 0 * row, ["all" if form == "equal" else form])
         if len(DIMS[letter]) == 1:
             return selecting(n, row, rows)
         if letter not in COVARIANCES:

@@ -12,6 +12,7 @@ import numpy as np
 from marss.errors import ModelError
 from marss.model.build import build, selecting
 from marss.model.covariance import Block, check_covariance, find_blocks
+from marss.model.diffuse import places, require_first_row, take_diffuse
 from marss.model.given import CELLS, COVARIANCES, DIMS, LABELS, as_groups, shape_of
 from marss.model.lags import companion, own_lag_pairs, stacked_names
 from marss.model.linear import Linear
@@ -47,6 +48,7 @@ class Compiled:
     tinitx: int
     stationary: bool
     stable: np.ndarray | None  # under a stationary start, values of B's parameters that are stable
+    diffuse: tuple[int, ...] = ()  # the elements of x0 of which nothing is known
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -78,6 +80,11 @@ class Compiled:
         if self.lags == 2 and self.stationary:
             return own_lag_pairs(self.matrices["B"], len(self.states))
         return np.zeros((0, 2), np.int64)
+
+    @cached_property
+    def diffuse_places(self) -> list[tuple[int, int]]:
+        """The (step, state) that each of `diffuse` leaves unknown."""
+        return places(self.matrices["B"], self.diffuse, self.lags)
 
     def labels(self, letter: str) -> tuple[str, ...]:
         """The names of a matrix's rows."""
@@ -132,10 +139,13 @@ def compile_model(
             "A stationary start needs a stable B, which B's fixed cells rule out. "
             'Give x0="unequal" to estimate the start.'
         )
-    M["x0"], M["V0"] = make("x0", stacked), make("V0", stacked, stacked)
-    given.setdefault(
-        "A", "unequal" if stable is not None and not M["U"].nonzero.any() else "scaling"
-    )
+    diffuse, M["x0"], M["V0"] = take_diffuse(make("x0", stacked), make("V0", stacked, stacked))
+    tinitx, reverts = model.tinitx, stable is not None
+    if len(diffuse) == len(stacked):
+        tinitx, reverts = 1, bool(M["B"].names) and stable_point(M["B"]) is not None
+    elif diffuse and not tinitx:
+        require_first_row(M["B"], diffuse, stacked)
+    given.setdefault("A", "unequal" if reverts and not M["U"].nonzero.any() else "scaling")
     M["A"] = _scaling(M["Z"], series) if given["A"] == "scaling" else make("A", series)
     for letter, names in (("Q", states), ("R", series), ("V0", stacked)):
         if not isinstance(given[letter], str):
@@ -152,9 +162,10 @@ def compile_model(
         tuple(covariates),
         tuple(d_covariates),
         lags,
-        model.tinitx,
+        tinitx,
         stable is not None,
         stable,
+        diffuse,
     )
 
 

@@ -50,7 +50,7 @@ FORMS = {
     "U": _VECTOR,
     "Z": (*_MATRIX, "onestate"),
     "A": (*_VECTOR, "scaling"),
-    "x0": (*_VECTOR, "stationary"),
+    "x0": (*_VECTOR, "stationary", "diffuse"),
     "V0": (*_SQUARE, "stationary"),
 }
 

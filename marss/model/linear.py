@@ -123,6 +123,17 @@ class Linear:
             theta[mixed] = np.linalg.lstsq(design / size, outcome, rcond=None)[0] / size
         return theta
 
+    def keeping(self, entries: np.ndarray, fixed: np.ndarray) -> Linear:
+        """The matrix with just these entries, and the parameters that they use."""
+        used, param = np.unique(self.param[entries], return_inverse=True)
+        time, row, col = self.time[entries], self.row[entries], self.col[entries]
+        names = tuple(self.names[k] for k in used)
+        return Linear(fixed, time, row, col, param, self.coefficient[entries], names)
+
+    def without(self, cells: np.ndarray) -> Linear:
+        """The matrix with zeros in these (rows, cols) cells."""
+        return self.keeping(~cells[self.row, self.col], np.where(cells, 0.0, self.fixed))
+
     def padded(self, rows: int, cols: int) -> Linear:
         """The same matrix in the top left corner of a larger one."""
         steps, old_rows, old_cols = self.fixed.shape

@@ -41,13 +41,16 @@ class Model:
         A list such as ``["north", "south", "south"]``, or a mapping such as
         ``{"site 1": "north"}``, says which state each series observes.
     A : vector
-        By default "unequal" under a stationary start with U zero, and otherwise "scaling".
+        By default "unequal" where U is zero and the start is stationary, or is diffuse with an
+        estimated B that can be stable; otherwise "scaling".
     R : matrix, default "diagonal and equal"
     x0, V0 : vector and matrix
         The start. By default it is "stationary" where B can be stable; otherwise, or if only one
-        of the two is given, x0 is "unequal" and V0 is "zero".
+        of the two is given, x0 is "unequal" and V0 is "zero". ``x0="diffuse"`` takes nothing to
+        be known of the start; "diffuse" in a cell of x0 says so of that state alone.
     tinitx : {0, 1}
-        Whether x0 and V0 describe the state one step before the first row, or at it.
+        Whether x0 and V0 describe the state one step before the first row, or at it. A diffuse
+        state is unknown at the first row either way.
     lags : int
         How many earlier steps act on the present one.
     states : list of str, optional
@@ -92,6 +95,8 @@ class Model:
         start = [given[letter] == "stationary" for letter in ("x0", "V0") if letter in given]
         if any(start) and not all(start):
             raise ModelError("A stationary start sets both x0 and V0. Leave the other one out.")
+        if given.get("x0") == "diffuse" and given.get("V0", "zero") not in ("zero", 0):
+            raise ModelError('With x0="diffuse" the start has no variance to give. Leave V0 out.')
         if lags == 1 and isinstance(B, list | tuple) and len(B) == 1 and is_whole(B[0]):
             given["B"] = given["B"][0]
         if tinitx:

@@ -32,6 +32,21 @@ def as_matrices(params: Any, what: str) -> dict[str, Any]:
     return {letter: params[letter] for letter in params if params[letter] is not None}
 
 
+def split_infinite(V0: Any) -> tuple[Any, Any]:
+    """A V0 with zero for its infinite variances, and one with 1 just there (None if it has none).
+
+    An infinite variance is how `params` marks a diffuse state.
+    """
+    labelled = isinstance(V0, xr.DataArray | pd.DataFrame)
+    try:
+        endless = np.isposinf(V0 if labelled else np.asarray(V0, float))
+    except (TypeError, ValueError):
+        return V0, None
+    if not np.any(endless):
+        return V0, None
+    return V0.where(~endless, 0.0) if labelled else np.where(endless, 0.0, V0), 1.0 * endless
+
+
 def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) -> dict[str, Any]:
     """Starting values for the estimated matrices, shaped like the model's own."""
     labels = labels_of(model)
@@ -39,6 +54,7 @@ def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) 
     for letter, value in given.items():
         if not model.matrices[letter].names:
             continue
+        value = split_infinite(value)[0] if letter == "V0" else value
         value, dims = plain(letter, value), dims_of(letter, model.lags)
         if letter == "B" and model.lags > 1:
             M = companion(value, model.states, model.lags)
@@ -87,5 +103,5 @@ def label_matrices(model: Compiled, values: Mapping[str, np.ndarray], time: pd.I
             variables[letter] = dims, value[tuple(slice(len(labels[dim])) for dim in dims)].copy()
     used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims)
     coords = {dim: labels[dim] if dim == "time" else list(labels[dim]) for dim in used}
-    start = "stationary" if model.stationary else "given"
+    start = "stationary" if model.stationary else "diffuse" if model.diffuse else "given"
     return xr.Dataset(variables, coords, {"tinitx": model.tinitx, "start": start})

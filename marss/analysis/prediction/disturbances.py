@@ -8,7 +8,8 @@ and N carried back from the next step by r = B'r and N = B'N B,
 
 Then E(v | y) = R u and E(w | y) = Q r, with variances R D R and Q N Q. No variance is a
 difference of two others, so all keep their digits when R or Q is nearly zero. The rows and
-columns of F⁻¹ that belong to gaps are zero.
+columns of F⁻¹ that belong to gaps are zero. Under a diffuse start P and F are infinite at first,
+but K and F⁻¹ have limits, in which all of this holds.
 """
 
 from __future__ import annotations
@@ -70,28 +71,51 @@ def spread_of(P: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0))
 
 
-class Disturbances:
-    """The filter's gains at one θ, and the linear maps that they define. Thread-safe."""
+def last_spread(smoothed: Smoothed) -> np.ndarray:
+    """A root of the covariance of the state at the last step."""
+    P, prior = smoothed.filtered_cov[-1], smoothed.predicted_cov[-1]
+    if smoothed.wide is not None:
+        prior = P + smoothed.wide.given.predicted_cov[-1]
+    return spread_of(P, prior)
 
-    def __init__(self, problem: Problem, theta: np.ndarray, smoothed: Smoothed) -> None:
+
+class Disturbances:
+    """The filter's gains at one θ, and the linear maps that they define. Thread-safe.
+
+    With `narrow`, those of the filter that takes a wide start's unknowns to be their estimates.
+    """
+
+    def __init__(
+        self, problem: Problem, theta: np.ndarray, smoothed: Smoothed, *, narrow: bool = False
+    ) -> None:
         (T, n), m = problem.y.shape, problem.layout.m
         require_memory(
             8 * T * (n + m) ** 2, f"The residuals of {n:,} series", "Use fewer series or steps."
         )
-        engine = Engine(problem)
+        engine, wide = Engine(problem), smoothed.wide
         self.steps = steps = Steps.of(engine.values(theta), problem.c, problem.d)
-        engine.loglik(theta)
         self.seen, self.tinitx = ~np.isnan(problem.y), problem.model.tinitx
         # An error-free value that the others already imply adds nothing, and makes F singular.
-        telling = self.seen.copy()
-        telling[self.seen] = engine.system.variance > 0
+        if wide is None:
+            engine.loglik(theta)
+            telling = self.seen.copy()
+            telling[self.seen] = engine.system.variance > 0
+        else:
+            telling = (wide.inverse > 0) | wide.spent
+            smoothed = wide.given if narrow else smoothed
         self.P = P = smoothed.predicted_cov
-        self.F = steps.Z @ P @ transpose(steps.Z) + steps.R
-        self.whitener = _whitener(self.F, telling)
-        self.precision = transpose(self.whitener) @ self.whitener
-        self.K = P @ transpose(steps.Z) @ self.precision
-        self.kept = np.eye(m) - self.K @ steps.Z
-        self._onward = np.ascontiguousarray(steps.B[1:] @ self.kept[:-1])
+        self.F = smoothed.covariances("predicted", steps.Z) + steps.R
+        if wide is None or narrow:
+            self.whitener = _whitener(self.F, telling)
+            self.precision = transpose(self.whitener) @ self.whitener
+            self.K = P @ transpose(steps.Z) @ self.precision
+        else:  # F has no digits left to invert
+            unmixing = np.linalg.inv(wide.mixing)
+            self.whitener = np.sqrt(wide.inverse)[:, :, None] * unmixing
+            self.precision = transpose(self.whitener) @ self.whitener
+            self.K = wide.gain @ unmixing
+        kept = np.eye(m) - self.K @ steps.Z
+        self._onward = np.ascontiguousarray(steps.B[1:] @ kept[:-1])
         self._backward = np.ascontiguousarray(transpose(self._onward)[::-1])
         expected = steps.level + times(steps.Z, smoothed.predicted)
         self.errors = np.where(self.seen, problem.y - expected, 0.0)
@@ -117,18 +141,17 @@ class Disturbances:
         return u, r
 
     def spreads(self, *, ahead: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """D, N and cov(r, u); without `ahead`, as they are when no later step has been seen."""
+        """D, N and cov(u_t, r_{t+1}); without `ahead`, as when no later step has been seen."""
         B, Z = self.steps.B, self.steps.Z
-        cross = transpose(Z) @ self.precision
-        N = cross @ Z
+        N, cross = transpose(Z) @ self.precision @ Z, np.zeros(Z.shape)
         if not ahead:
             return self.precision, N, cross
         for t in range(len(N) - 2, -1, -1):
             N[t] += self._onward[t].T @ N[t + 1] @ self._onward[t]
-        pulled = np.zeros(self.K.shape)
-        pulled[:-1] = transpose(B[1:]) @ N[1:] @ B[1:] @ self.K[:-1]
-        D = self.precision + transpose(self.K) @ pulled
-        return D, N, cross - transpose(self.kept) @ pulled
+        carried, D = B[1:] @ self.K[:-1], self.precision.copy()
+        cross[:-1] = -transpose(carried) @ N[1:]
+        D[:-1] -= cross[:-1] @ carried
+        return D, N, cross
 
 
 def _whitener(F: np.ndarray, used: np.ndarray) -> np.ndarray:

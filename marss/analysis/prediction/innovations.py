@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dtrtri
 from marss.estimation.coordinates import semidefinite_root
 from marss.estimation.engine import Engine, Smoothed
 from marss.estimation.problem import Problem
+from marss.estimation.smoothed import WideStart
 
 
 class Step(NamedTuple):
@@ -26,6 +27,7 @@ class Step(NamedTuple):
     whiten: np.ndarray  # (k, k) L⁻¹
     standardised: np.ndarray  # (k,) e
     gain: np.ndarray  # (m, k) P Z' L⁻ᵀ, which takes e to the change in the states
+    spent: np.ndarray  # (k,) those that went to finding a wide start; a diffuse one has L = 1
 
 
 def at_step(M: np.ndarray, t: int, ndim: int = 2) -> np.ndarray:
@@ -38,17 +40,31 @@ def innovation_steps(problem: Problem, theta: np.ndarray, states: Smoothed) -> I
     engine = Engine(problem)
     values = engine.values(theta)
     engine.loglik(theta)
-    seen = ~np.isnan(problem.y)
+    seen, wide = ~np.isnan(problem.y), states.wide
     news = seen.copy()
     news[seen] = engine.system.variance > 0
     for t, y in enumerate(problem.y):
         rows, Z, P = np.flatnonzero(news[t]), at_step(values["Z"], t), states.predicted_cov[t]
+        level = at_step(values["A"], t, 1) + at_step(values["D"], t) @ problem.d[t]
+        v = y - level - Z @ states.predicted[t]
+        if wide is not None:
+            yield _wide_step(wide, t, v)
+            continue
         F = Z[rows] @ P @ Z.T + at_step(values["R"], t)[rows]
         L = semidefinite_root(F[:, rows])
         kept = L.diagonal() > 0
         rows, F, L = rows[kept], F[kept], L[np.ix_(kept, kept)]
         whiten = dtrtri(L, lower=1)[0] if len(rows) else L
-        level = at_step(values["A"], t, 1) + at_step(values["D"], t) @ problem.d[t]
-        v = (y - level - Z @ states.predicted[t])[rows]
         root = (whiten @ F).T * seen[t, :, None]
-        yield Step(rows, root, whiten, whiten @ v, P @ (whiten @ Z[rows]).T)
+        gain = P @ (whiten @ Z[rows]).T
+        yield Step(rows, root, whiten, whiten @ v[rows], gain, np.zeros(len(rows), bool))
+
+
+def _wide_step(wide: WideStart, t: int, v: np.ndarray) -> Step:
+    """The same from the filter's own gains, since F may be infinite."""
+    rows = np.flatnonzero((wide.inverse[t] > 0) | wide.spent[t])
+    sd = np.where(wide.inverse[t] > 0, wide.inverse[t], 1.0)[rows] ** -0.5
+    root = wide.mixing[t][:, rows] * sd
+    whiten = dtrtri(root[rows], lower=1)[0] if len(rows) else root[rows]
+    gain = wide.gain[t][:, rows] * sd
+    return Step(rows, root, whiten, whiten @ v[rows], gain, wide.spent[t, rows])

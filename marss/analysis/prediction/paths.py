@@ -14,7 +14,14 @@ import xarray as xr
 from marss import arguments
 from marss.analysis.dynamics.moments import transpose
 from marss.analysis.estimates import Estimates
-from marss.analysis.prediction.disturbances import Disturbances, Steps, roots, spread_of, times
+from marss.analysis.prediction.disturbances import (
+    Disturbances,
+    Steps,
+    last_spread,
+    roots,
+    spread_of,
+    times,
+)
 from marss.analysis.prediction.forecasting import require_finite
 from marss.analysis.prediction.future import Future, ahead_of
 from marss.analysis.prediction.pooling import at_each
@@ -46,7 +53,7 @@ class Projector:
 
 def last_states(smoothed: Smoothed, count: int, rng: np.random.Generator) -> np.ndarray:
     """Draws (count, m) of the state at the last step, given the data."""
-    root = spread_of(smoothed.filtered_cov[-1], smoothed.predicted_cov[-1])
+    root = last_spread(smoothed)
     return smoothed.filtered[-1] + rng.standard_normal((count, len(root))) @ root.T
 
 
@@ -61,7 +68,8 @@ class Sampler:
         ahead: Steps | None,
         streams: Streams,
     ) -> None:
-        self._filter = filter_ = Disturbances(problem, theta, smoothed)
+        self._filter = filter_ = Disturbances(problem, theta, smoothed, narrow=True)
+        self._wide = smoothed.wide
         self._y, self._mean, self._streams = problem.y, smoothed.smoothed, streams
         self._Q_root, self._R_root = np.array(roots(filter_.steps.Q)), roots(filter_.steps.R)
         self._Q_root[0] = spread_of(filter_.P[0], filter_.P[0])
@@ -75,6 +83,9 @@ class Sampler:
         missed, errors = filter_.respond(w, v)
         u, r = filter_.look_back(errors)
         x = self._mean + missed - times(filter_.P, r)
+        if self._wide is not None:  # so far, the unknowns of the start were at their estimates
+            delta = rng.standard_normal(self._wide.paths.shape[-1])
+            x, u = x + self._wide.paths @ delta, u - self._wide.pulls @ delta
         y = steps.level + times(steps.Z, x) + v + times(steps.R, self._u - u)
         y = np.where(filter_.seen, self._y, y)
         if not self._ahead:

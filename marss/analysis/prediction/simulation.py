@@ -19,7 +19,9 @@ class Simulator:
         self.B = np.ascontiguousarray(values["B"].reshape(-1, *values["B"].shape[-2:]))
         self.drift = values["U"] + times(values["C"], problem.c)
         self.level = values["A"] + times(values["D"], problem.d)
-        self.roots = {letter: roots(values[letter]) for letter in ("V0", "Q", "R")}
+        self.roots = {letter: roots(values[letter]) for letter in "QR"}
+        # A diffuse state has no distribution to draw from, so it begins at x0.
+        self.roots["V0"] = roots(np.where(np.isinf(values["V0"]), 0.0, values["V0"]))
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The states (T, m), in companion form, and the observations (T, n), with no gaps."""

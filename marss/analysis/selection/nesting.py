@@ -103,6 +103,8 @@ def require_nested(small: Problem, large: Problem) -> None:
     matrices = embedded(small, general, large)
     if ours.stationary != theirs.stationary:
         raise NotNested('only one has a stationary start (give both x0="unequal")')
+    if _diffuse_names(small) != _diffuse_names(large) and ours.states == theirs.states:
+        raise NotNested("they differ in which states have a diffuse start")
     if ours.tinitx != theirs.tinitx and not ours.stationary:
         raise NotNested("they differ in tinitx")
     for letter, target in matrices.items():
@@ -113,6 +115,10 @@ def require_nested(small: Problem, large: Problem) -> None:
             wrong = wrong[:, : small.layout.m, : small.layout.m]
         if wrong.any():
             raise NotNested(f"the full model's {letter} cannot take the restricted model's form")
+
+
+def _diffuse_names(problem: Problem) -> set[str]:
+    return {problem.model.labels("x0")[k] for k in problem.model.diffuse}
 
 
 def on_boundary(small: Problem, large: Problem) -> tuple[list[str], list[str]]:

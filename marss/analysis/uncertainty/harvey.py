@@ -3,7 +3,8 @@
     I_ij = Σ_t  ½ tr(F⁻¹ ∂_iF F⁻¹ ∂_jF) + ∂_iv' F⁻¹ ∂_jv
 
 for the innovations v_t of the observed values, and their covariance F_t. The derivatives are
-exact: they come from differentiating the Kalman filter, for all the parameters at once.
+exact: they come from differentiating the Kalman filter, for all the parameters at once. Under a
+diffuse or very wide start F_t cannot be differentiated, and the sum is over single values instead.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from marss import arguments
 from marss.analysis.dynamics.moments import lyapunov, solve, transpose
 from marss.analysis.prediction.innovations import at_step, innovation_steps
 from marss.estimation.engine import Engine, smooth_states
+from marss.estimation.likelihood.climber import rough_errors
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled
 
@@ -39,7 +41,9 @@ def harvey_information(problem: Problem, theta: np.ndarray) -> np.ndarray:
     model, size = problem.model, len(theta)
     widest = max(problem.layout.n, problem.layout.m)
     arguments.require_room(10 * size * widest**2, 'parameters, or use information="observed"')
-    values, states = Engine(problem).values(theta), smooth_states(problem, theta)
+    if (engine := Engine(problem)).split is not None:
+        return _value_by_value(engine, theta)
+    values, states = engine.values(theta), smooth_states(problem, theta)
     constant = cache(lambda letter: _derivative(model, letter, 0))
 
     def d(letter: str, t: int) -> np.ndarray:
@@ -73,6 +77,27 @@ def harvey_information(problem: Problem, theta: np.ndarray) -> np.ndarray:
             dP = dP - _both_ways((dG - G @ dF / 2) @ G.T)
         x, P = states.filtered[t], states.filtered_cov[t]
     return information
+
+
+def _value_by_value(engine: Engine, theta: np.ndarray) -> np.ndarray:
+    """The same sum over the filter's scalar innovations, with their slopes by differences."""
+    system, size = engine.system, len(theta)
+    arguments.require_room(2 * size * len(system.variance), 'values, or use information="observed"')
+    steps = np.maximum(1e-5 * rough_errors(engine.problem, theta), 64 * np.spacing(np.abs(theta)))
+    engine.loglik(theta)
+    weight = np.concatenate([np.sqrt(system.inverse), np.sqrt(0.5) * system.inverse])
+    slopes, rank = np.zeros((size, len(weight))), system.wide.rank
+    for i, step in enumerate(steps):
+        ends = []
+        for sign in (1.0, -1.0):
+            trial = theta.copy()
+            trial[i] += sign * step
+            if engine.loglik(trial) == -np.inf or system.wide.rank != rank:  # over an edge
+                engine.loglik(trial := theta)
+            ends.append((trial[i], np.concatenate([system.innovation, system.variance])))
+        (high, above), (low, below) = ends
+        slopes[i] = weight * (above - below) / (high - low or 1.0)
+    return slopes @ slopes.T
 
 
 def _stationary_slopes(B: np.ndarray, P: np.ndarray, sources: np.ndarray) -> np.ndarray:

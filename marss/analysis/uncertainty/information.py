@@ -20,7 +20,7 @@ from marss.analysis.uncertainty.harvey import harvey_information
 from marss.errors import ModelError, listed
 from marss.estimation.engine import Engine
 from marss.estimation.likelihood.centring import centre
-from marss.estimation.likelihood.climber import Climber
+from marss.estimation.likelihood.climber import rough_errors
 from marss.estimation.likelihood.maximise import Solution
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled
@@ -48,15 +48,6 @@ def variance_floors(model: Compiled) -> np.ndarray:
         own = block.params.diagonal() if block.kind == "full" else block.params[:1]
         floor[own] = block.floor
     return floor
-
-
-def rough_errors(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """About the standard error of each parameter if the others were known, from one pass."""
-    climber = Climber(Engine(problem))
-    climb = climber.begin(theta)
-    climber.bfgs(climb, 0, 1.0)
-    usable = np.isfinite(climb.information) & (climb.information > 0)
-    return 1 / np.sqrt(np.where(usable, climb.information, 1.0))
 
 
 class _Chart:

@@ -21,11 +21,11 @@ from marss.analysis.uncertainty.information import (
     BOUNDARY,
     NO_MAXIMUM,
     UNIDENTIFIED,
-    rough_errors,
     variance_floors,
 )
 from marss.errors import ModelError, listed, warn
 from marss.estimation.engine import Engine
+from marss.estimation.likelihood.climber import rough_errors
 from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Options, Solution, maximise
 from marss.estimation.likelihood.starts import Starts
 from marss.estimation.problem import Problem

@@ -23,6 +23,7 @@ from marss.estimation.likelihood.climber import Climber
 from marss.estimation.likelihood.maximise import Options, Solution, maximise
 from marss.estimation.likelihood.starts import Starts
 from marss.estimation.problem import Problem
+from marss.estimation.wide import TO_SMOOTH, split_start
 from marss.kernels.simulate import propagate
 from marss.model.compiled import Compiled
 from marss.parallel import Streams, repeat
@@ -32,10 +33,18 @@ _OPTIONS = Options(max_iter=2000, tol=1e-6)  # about a thousandth of a standard 
 
 
 class ParametricData:
-    """Data simulated from the estimates, with normal errors."""
+    """Data simulated from the estimates, with normal errors.
+
+    A wide start says "unknown", so the replicates begin where the data did. Drawn from V0 they
+    would begin absurdly far out, and their return would pin B down as the real data never could.
+    """
 
     def __init__(self, problem: Problem, theta: np.ndarray) -> None:
-        self.simulator = Simulator(problem, Engine(problem).values(theta))
+        values, split = Engine(problem).values(theta), split_start(problem, TO_SMOOTH)
+        if split is not None and (rows := split.shifts[:, 0].any(axis=0)).any():
+            values["x0"][rows] = smooth_states(problem, theta).start[rows]
+            values["V0"][rows] = values["V0"][:, rows] = 0.0
+        self.simulator = Simulator(problem, values)
         self.gaps = np.where(np.isnan(problem.y), np.nan, 0.0)
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray:
@@ -48,7 +57,8 @@ class InnovationData(ParametricData):
         x_{t|t} = x_{t|t-1} + G_t e*_t        y*_t = Z x_{t|t-1} + A + D d_t + L_t e*_t
 
     G_t and L_t are the filter's own, so they allow for the gaps. Whole steps are drawn, which
-    keeps extreme events together; where the step drawn has a gap, that series draws again.
+    keeps extreme events together; where the step drawn has a gap, that series draws again. The
+    values that went to finding a wide start keep their own innovations.
     """
 
     def __init__(self, problem: Problem, theta: np.ndarray) -> None:
@@ -56,10 +66,14 @@ class InnovationData(ParametricData):
         (T, n), m = problem.y.shape, problem.layout.m
         arguments.require_room(T * n * (n + m), 'series, or use method="parametric"')
         self.root, self.gain = np.zeros((T, n, n)), np.zeros((T, m, n))
-        pool = np.full((T, n), np.nan)
+        pool, self.held = np.full((2, T, n), np.nan)
+        self.x0 = (
+            self.simulator.x0 if problem.model.stationary else problem.model.value("x0", theta)
+        )
         for t, step in enumerate(innovation_steps(problem, theta, smooth_states(problem, theta))):
             self.root[t][:, step.rows], self.gain[t][:, step.rows] = step.root, step.gain
-            pool[t, step.rows] = step.standardised
+            pool[t, step.rows] = np.where(step.spent, np.nan, step.standardised)
+            self.held[t, step.rows] = np.where(step.spent, step.standardised, np.nan)
         self.counts = np.count_nonzero(~np.isnan(pool), axis=0)
         for i in np.flatnonzero(self.counts):
             if not (spread := np.nanstd(pool[:, i])) > 0:
@@ -75,15 +89,16 @@ class InnovationData(ParametricData):
         T, n = self.pool.shape
         drawn = self.pool[rng.integers(T, size=T)]
         spare = self.by_series[(rng.random((T, n)) * self.counts).astype(int), np.arange(n)]
-        return self.rebuild(np.where(np.isnan(drawn), spare, drawn))
+        drawn = np.where(np.isnan(drawn), spare, drawn)
+        return self.rebuild(np.where(np.isnan(self.held), drawn, self.held))
 
     def rebuild(self, innovations: np.ndarray) -> np.ndarray:
         """The data that have these (T, n) standardised innovations."""
         s, e = self.simulator, innovations[:, :, None]
         update = (self.gain @ e)[:, :, 0]
-        x = np.vstack([s.x0, s.drift + update])
+        x = np.vstack([self.x0, s.drift + update])
         if s.tinitx:
-            x[1] = s.x0 + update[0]
+            x[1] = self.x0 + update[0]
         propagate(s.B[s.tinitx :] if len(s.B) > 1 else s.B, x[s.tinitx :])
         return s.level + (s.Z @ (x[1:] - update)[:, :, None] + self.root @ e)[:, :, 0] + self.gaps
 

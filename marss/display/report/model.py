@@ -12,6 +12,7 @@ from marss.data.table import Table
 from marss.data.time.grid import counted, show
 from marss.display.report import page
 from marss.display.report.contents import Figures, more
+from marss.display.text.fits import diffuse_states
 from marss.display.text.sections import number
 from marss.errors import listed
 from marss.model.compiled import Compiled
@@ -74,10 +75,15 @@ def model(compiled: Compiled, regression_lags: int | None) -> str:
     observation = term("Z", "x") + term("A") + term("D", "d")
     start = "at the first row" if compiled.tinitx else "one step before the first row"
     start += ", from their stationary distribution" if compiled.stationary else ", from N(x0, V0)"
+    implied = compiled.stationary or len(compiled.diffuse) == len(compiled.labels("x0"))
+    if compiled.diffuse and implied:
+        start = "at the first row, from values of which nothing is assumed (a diffuse start)"
+    elif compiled.diffuse:
+        start += f", but nothing is assumed of {diffuse_states(compiled)} (a diffuse start)"
     rows = [("", "meaning", "form", "parameters")] + [
         (letter, _ROLES[letter], forms[letter], str(len(M[letter].names)))
         for letter in M
-        if M[letter].fixed.size and not (compiled.stationary and letter in ("x0", "V0"))
+        if M[letter].fixed.size and not (implied and letter in ("x0", "V0"))
     ]
     return (
         _equation("x", process, "w", symbol("Q"))

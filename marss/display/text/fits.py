@@ -87,6 +87,15 @@ def extent(y: Table, model: Compiled) -> str:
     )
 
 
+def diffuse_states(model: Compiled) -> str:
+    names = model.labels("x0")
+    return (
+        listed(names[k] for k in model.diffuse)
+        if len(model.diffuse) < len(names)
+        else "every state"
+    )
+
+
 def overview(y: Table, model: Compiled, score: Score, solution: Solution) -> Section:
     verdict = "Converged" if solution.converged else "Did NOT converge"
     lines = [
@@ -95,6 +104,11 @@ def overview(y: Table, model: Compiled, score: Score, solution: Solution) -> Sec
         f"{counted(score.n_params, 'parameter')} estimated.",
         _criteria(score),
     ]
+    if model.diffuse:
+        lines.append(
+            f"The start of {diffuse_states(model)} is diffuse: compare these scores only with "
+            "those of fits that start so too."
+        )
     if solution.unidentified is None and not solution.degenerate:
         lines.append("The model is too large or too unstable to check that it is identified.")
     return Section("State-space fit", tuple(lines))
@@ -137,6 +151,8 @@ def matrices(model: Compiled, params: xr.Dataset) -> list[Section]:
     by_state = {"growth (U)": "U", "process variance (Q)": "Q"}
     if not model.stationary and model.lags == 1:
         by_state["start (x0)"] = "x0"
+        if model.diffuse:
+            params = params.assign(x0=params["x0"].where(params["V0"].values.diagonal() < np.inf))
     if model.series == model.states:
         found.append(_listing(M, params, "Each species", model.series, by_state | columns))
     else:

@@ -35,7 +35,8 @@ def _covariate_shift(values: np.ndarray, effects: Linear, intercept: Linear) -> 
 def _state_shift(problem: Problem) -> np.ndarray:
     model, M = problem.model, problem.model.matrices
     level, Z = np.zeros(len(model.states)), M["Z"].fixed[0]
-    if (M["U"].names or M["x0"].names) and not (M["Z"].names or any(M[k].varies for k in "BUZ")):
+    absorbed = M["U"].names or M["x0"].names or model.diffuse
+    if absorbed and not (M["Z"].names or any(M[k].varies for k in "BUZ")):
         middle = _far_middles(problem.y, M["A"].fixed[0, :, 0]) * (M["A"].own[0, :, 0] < 0)
         for i in np.flatnonzero(middle):
             if len(sees := np.flatnonzero(Z[i])) == 1:
@@ -43,7 +44,8 @@ def _state_shift(problem: Problem) -> np.ndarray:
     level = np.tile(level, model.lags)
     if level.any():
         moved = (M["B"].free[0] @ (level != 0)) | (M["B"].fixed[0] @ level != level)
-        fixed_start = not model.stationary and (M["x0"].own[0, level != 0, 0] < 0).any()
+        held = np.delete((M["x0"].own[0, :, 0] < 0) & (level != 0), list(model.diffuse))
+        fixed_start = not model.stationary and held.any()
         if fixed_start or (M["U"].own[0, moved, 0] < 0).any():
             return 0 * level
     return level

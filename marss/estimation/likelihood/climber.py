@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from marss.estimation.engine import Engine
+from marss.estimation.problem import Problem
 from marss.kernels.bfgs import Bfgs, run_bfgs
 from marss.kernels.em import DIRECT, Em, run_em
 from marss.kernels.information import Blocks
-from marss.kernels.likelihood import evaluate_address
 from marss.kernels.system import MOMENTS
 
 _MEMORY = 60  # moves that BFGS remembers
@@ -53,14 +53,14 @@ class Climber:
             **layout.blocks,
         )
         self.em_state = Em(
-            evaluate=evaluate_address(),
+            evaluate=engine.address,
             blocks=blocks,
             update=layout.update,
             any_direct=DIRECT in layout.update,
             **dict(zip(_EM_VECTORS, work, strict=False)),
         )
         self.bfgs_state = Bfgs(
-            evaluate=evaluate_address(),
+            evaluate=engine.address,
             blocks=blocks,
             offset=coordinates.offset,
             plain=coordinates.plain,
@@ -118,6 +118,15 @@ class Climber:
             climb.theta = before
         climb.gap, climb.stalled = state.gap, bool(state.stalled)
         climb.information = state.blocks.diagonal[: len(before)].copy()
+
+
+def rough_errors(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """About the standard error of each parameter if the others were known, from one pass."""
+    climber = Climber(Engine(problem))
+    climb = climber.begin(theta)
+    climber.bfgs(climb, 0, 1.0)
+    usable = np.isfinite(climb.information) & (climb.information > 0)
+    return 1 / np.sqrt(np.where(usable, climb.information, 1.0))
 
 
 _EM_VECTORS = ("base", "step", "residual", "direction", "work", "origin", "middle", "last")

@@ -103,7 +103,7 @@ class Starts:
             return np.linalg.lstsq(design, (levels / sd)[rows], rcond=1e-8)[0] * unit
 
         level = first = np.zeros(len(unit))
-        if M["U"].nonzero.any() or M["x0"].nonzero.any():
+        if M["U"].nonzero.any() or M["x0"].nonzero.any() or model.diffuse:
             anchored = (M["A"].own[0, :, 0] < 0) & seen.any(axis=0)
             level = states_for(mean - M["A"].fixed.mean(axis=0)[:, 0], anchored)
         self._set("A", (mean - Z @ level)[None, :, None])
