@@ -176,7 +176,7 @@ class Estimates:
 
     @cached_property
     def params(self) -> xr.Dataset:
-        return label_matrices(self.model, self.values, self.y.time)
+        return label_matrices(self.model, self.values, self.theta, self.y.time)
 
     @property
     def parameters(self) -> pd.Index:
@@ -308,7 +308,7 @@ class Fitted(Estimates):
         used, column = np.unique(M.param[entry], return_inverse=True)
         design = np.zeros((len(cells), len(used)))
         design[asked, column] = M.coefficient[entry]
-        return used + self.model.slices[letter].start, design
+        return self.model.positions[letter][used], design
 
 
 def blanked(found: Arrays, unknown: Any) -> Arrays:

@@ -32,7 +32,14 @@ class Mixture(NamedTuple):
         return np.sqrt(np.maximum(self.variances, 0.0))  # rounding can take a zero below zero
 
     def summarise(self, level: float) -> dict[str, np.ndarray]:
-        """The mean, the standard deviation and the central interval."""
+        """The mean, the standard deviation and the central interval.
+
+        Where the variance is infinite, as a diffuse state's is at first, there is no estimate.
+        """
+        if (endless := np.isinf(self.variances).any(axis=0)).any():
+            found = Mixture(self.means, np.where(endless, 0.0, self.variances)).summarise(level)
+            blank = {"estimate": np.nan, "se": np.inf, "lower": -np.inf, "upper": np.inf}
+            return {name: np.where(endless, blank[name], found[name]) for name in found}
         share, mean, se = 0.5 + arguments.probability(level) / 2, self.means[0].copy(), self._sd[0]
         if len(self.means) > 1:
             # Measured from the first, a value that is the same in every draw comes out exactly.

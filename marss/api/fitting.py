@@ -138,7 +138,7 @@ def simulate(
     params : mapping, Dataset or Fit
         Matrices by letter, such as ``fit.params``. B and Q are needed. Z is by default the
         identity, and U, A and R are zero. Without x0 and V0 the start is stationary, or zero if
-        B is not stable.
+        B is not stable. A diffuse state, whose V0 is infinite, begins at its x0.
     steps : int
     seed : int or Generator, optional
     c, d : like `y` in `fit`, optional
@@ -169,7 +169,7 @@ def simulate(
     problem = fixed_problem(model, params, *as_tables(table, c, d))
     with np.errstate(over="ignore", invalid="ignore"):
         x, y = Simulator(problem, Engine(problem).values(np.zeros(0))).draw(rng)
-    if not np.isfinite(y).all():
+    if not np.isfinite(x).all() or np.isinf(y).any():
         raise ModelError("The simulation overflowed, because B is not stable. Use fewer steps.")
     result = Table(y, time, series).to_xarray()
     if not states:

@@ -28,7 +28,8 @@ def stability(
     ----------
     B : array-like, DataFrame or DataArray
         (m, m), where B[i, j] is the effect of state j on state i; or (p, m, m) for p lags.
-        A fit or any other result gives its own `stability`; `fit.params` gives B, Q, U and C.
+        A fit or any other result gives its own `stability`; `fit.params` gives B, Q, U and C,
+        and any G, which makes the process covariance G Q G'.
     Q : array-like, DataFrame or DataArray
         (m, m) process covariance. Labelled matrices are aligned by name.
     U : array-like, optional
@@ -63,7 +64,8 @@ def stability(
         return B.stability(states)
     fitted = isinstance(B, xr.Dataset) or (isinstance(B, Mapping) and "A" in B)
     if isinstance(B, Mapping):
-        B, Q, U, C = map(B.get, "BQUC")
+        B, Q, U, C, G = map(B.get, "BQUCG")
+        Q = Q if G is None or Q is None else _spread(Q, G)
     if B is None or Q is None:
         raise ModelError("stability needs both B and Q, or a fit: marss.stability(fit).")
     B, b_labels = arguments.labelled(B, "B")
@@ -97,8 +99,23 @@ def stability(
     return stability_dataset(found, names, c_labels[1] or (), states, known)
 
 
+def _spread(Q: Any, G: Any) -> Any:
+    """G Q G', labelled as G's rows are."""
+    G, labels = arguments.labelled(G, "G")
+    if G.ndim > 2:
+        raise ModelError("G changes with time. Give one step's matrices: params.sel(time=...).")
+    if G.ndim < 2:
+        G, labels = G.reshape(-1, 1), [*labels, None, None][:2]
+    rows, errors = labels
+    Q, q_labels = _with_shape(Q, "Q", (G.shape[1], G.shape[1]), "the columns of G")
+    for axis in (0, 1) if errors else ():
+        Q = arguments.align(Q, axis, q_labels[axis], errors or [], "Q")
+    whole = G @ Q @ G.T
+    return xr.DataArray(whole, {"state": rows, "state_2": rows}) if rows else whole
+
+
 def _with_shape(
-    value: Any, what: str, shape: tuple[int, int | None]
+    value: Any, what: str, shape: tuple[int, int | None], like: str = "B"
 ) -> tuple[np.ndarray, list[list[str] | None]]:
     array, labels = arguments.labelled(value, what)
     given = array.shape
@@ -106,5 +123,5 @@ def _with_shape(
         array, labels = array.reshape(-1, 1), [*labels, None, None][:2]
     if array.ndim != 2 or len(array) != shape[0] or shape[1] not in (None, array.shape[1]):
         wanted = f"({shape[0]}, {shape[1] or 'covariates'})"
-        raise ModelError(f"{what} must have shape {wanted} to match B; its shape is {given}.")
+        raise ModelError(f"{what} must have shape {wanted} to match {like}; its shape is {given}.")
     return array, labels

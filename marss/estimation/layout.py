@@ -14,6 +14,7 @@ from marss.kernels.em import AVERAGE, DIRECT, NEWTON
 from marss.kernels.lanes import padded
 from marss.kernels.system import Entries, Matrices
 from marss.model.compiled import Compiled
+from marss.model.given import COVARIANCES
 from marss.model.linear import Linear
 from marss.model.size import require_memory
 
@@ -77,7 +78,7 @@ class Layout:
         """The entries, with other fixed cells in V0."""
         fixed = self.entries.fixed.copy()
         self._views(fixed)["V0"][: self.m, : self.m] = V0
-        names = ("cell", "param", "coefficient", "row", "col")
+        names = ("cell", "param", "coefficient", "row", "col", "least")
         return Entries(fixed=fixed, **{name: getattr(self.entries, name) for name in names})
 
     def _views(self, flat: np.ndarray) -> dict[str, np.ndarray]:
@@ -122,7 +123,7 @@ class Layout:
                 regime = regime_of[M.time[e]]
             else:
                 regime, e = np.divmod(np.arange(len(steps) * len(M.row)), len(M.row))
-            row, param = M.row[e], M.param[e] + model.slices[letter].start
+            row, param = M.row[e], model.positions[letter][M.param[e]]
             col = 0 * row if by_series and home == "R" else M.col[e] + shift
             cell = self._starts[home] + (regime * view.shape[1] + row) * view.shape[2] + col
             equation = (regime, ks + regime * per_regime + row * by_series, last + regime)[side]
@@ -131,14 +132,21 @@ class Layout:
                 family[param] = -1 - param
             else:
                 family[param[::-1]] = 3 * row[::-1] * (side < 2) + side
-                noise = model.matrices[("Q", "R", "V0")[side]].nonzero
+                noise, inner = (
+                    model.matrices[COVARIANCES[side]].nonzero,
+                    model.inner.get(COVARIANCES[side]),
+                )
                 stiff = ~noise[steps[regime] % len(noise), row, row] | (side == 2)
-                self.update[param[stiff]] = DIRECT
+                self.update[param[stiff | bool(inner and not inner.fills)]] = DIRECT
             part = 2 * equation + covariance
             parts.append(
                 np.array([part, cell, param, row * (not by_series), col, M.coefficient[e]])
             )
+        family[model.shared] = -1 - model.shared
+        least = np.full(p if model.inner else 0, -np.inf)
         for block in model.blocks:
+            if model.inner:
+                least[block.variances] = block.floor
             if block.closed:
                 self.update[block.params] = AVERAGE
         family[model.ar2_pairs] = -1 - model.ar2_pairs
@@ -147,7 +155,13 @@ class Layout:
         table = table[:, np.lexsort((self.blocks["block"][table[2].astype(np.int64)], table[0]))]
         part, cell, param, row, col = np.ascontiguousarray(table[:5], np.int64)
         self.entries = Entries(
-            fixed=fixed, cell=cell, param=param, row=row, col=col, coefficient=table[5].copy()
+            fixed=fixed,
+            least=least,
+            cell=cell,
+            param=param,
+            row=row,
+            col=col,
+            coefficient=table[5].copy(),
         )
         self._set_equations(part, last)
 

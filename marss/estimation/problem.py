@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from marss.estimation.layout import Layout
+from marss.model.blanks import require_unobserved
 from marss.model.compiled import Compiled
 
 
@@ -19,6 +20,10 @@ class Problem:
     y: np.ndarray  # (T, n); NaN is missing
     c: np.ndarray  # (T, covariates), perhaps with no columns
     d: np.ndarray
+
+    def __post_init__(self) -> None:
+        if self.model.blanks and len(self.y):
+            require_unobserved(self.model.blanks, self.y, self.model.series)
 
     @classmethod
     def of(

@@ -17,7 +17,7 @@ from marss.estimation.least_squares import require_moderate
 from marss.estimation.problem import Problem
 from marss.model.build import build
 from marss.model.compiled import Compiled, compile_model
-from marss.model.given import CELLS, LABELS, plain, shape_of
+from marss.model.given import CELLS, FACTORS, LABELS, plain, shape_of
 from marss.model.size import check_size
 from marss.model.spec import Model
 from marss.model.values import as_matrices, split_infinite
@@ -76,7 +76,11 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
     if model._given.get("x0") == "diffuse":
         given = {letter: value for letter, value in given.items() if letter not in ("x0", "V0")}
     # The model's own Z comes first, since it may name the states.
-    model = model.replace(Z=model._given.get("Z", given.get("Z")))
+    model = model.replace(Z=model._given.get("Z", given.get("Z")), shared=None)
+    # And a G in params goes with the Q there, whatever the model has.
+    for letter, factor in FACTORS.items():
+        if factor in given and letter in given:
+            model = model.replace(**{key: given[key] for key in (letter, factor)})
     compiled = _compile(model, y, c, d)
     if compiled.stationary and "B" in given and "x0" in given:
         compiled = _compile(model.replace(B=given["B"]), y, c, d)  # it may rule that start out
@@ -96,7 +100,8 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
         given["x0"] = "stationary"
     states = compiled.states
     if "states" not in model._given and states[0] == "X1":
-        states = _labels(plain("Q", given.get("Q", 0)), -1) or states
+        key, axis = ("G", -2) if "G" in model._given else ("Q", -1)
+        states = _labels(plain(key, given.get(key, 0)), axis) or states
     model = model.replace(states=states, **given)
     problem = problem_for(model, y, c, d)
     diffuse, names = compiled.diffuse, problem.model.labels("x0")
@@ -126,7 +131,7 @@ def _attrs(params: Any) -> Any:
 
 def _labels(matrix: Any, axis: int) -> tuple[str, ...]:
     labelled = isinstance(matrix, dict) and CELLS in matrix
-    return tuple((labelled and matrix[LABELS][axis]) or ())
+    return tuple((labelled and matrix[LABELS][-2:][max(axis, -len(matrix[LABELS]))]) or ())
 
 
 def _shape(matrix: Any) -> tuple[int, ...]:
@@ -150,15 +155,16 @@ def series_of(params: Any, steps: int) -> tuple[Model, tuple[str, ...], pd.Index
     by_lag = len(B) == 3 and ("lag" in getattr(matrices["B"], "dims", ()) or B[0] != steps)
     by_lag = by_lag and "time" not in getattr(matrices["B"], "dims", ())
     # Each matrix with an axis that runs over the series; the states are the series if Z is absent.
-    axes = [("Z", -2), ("R", -1), ("A", -1), ("D", -2)]
-    axes += [] if "Z" in given else [("B", -2), ("Q", -1), ("U", -1)]
+    axes = [("Z", -2), ("H", -2) if "H" in given else ("R", -1), ("A", -1), ("D", -2)]
+    if "Z" not in given:
+        axes += [("B", -2), ("G", -2) if "G" in given else ("Q", -1), ("U", -1)]
     sized = [(given[k], axis) for k, axis in axes if len(_shape(given.get(k))) >= -axis]
     names = next(filter(None, (_labels(*found) for found in sized)), ())
     count = _shape(sized[0][0])[sized[0][1]] if sized else 1
     check_size(steps, count, B[-1] if B else 1)
     model = Model(
         **{letter: "zero" for letter in "UAR" if letter not in given},
-        **{letter: given[letter] for letter in "BZ" if letter in given},
+        **{letter: given[letter] for letter in "BZG" if letter in given},
         tinitx=int(attrs.get("tinitx", 0)),
         lags=B[0] if by_lag else 1,
     )

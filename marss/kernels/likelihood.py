@@ -23,6 +23,9 @@ from marss.kernels.system import BACKWARD, FORWARD, GRADIENT, MOMENTS, System
 def _set_matrices(s: System) -> bool:
     """vec(M) = f + D·θ. False if an estimated covariance is not positive semi-definite."""
     entries, equations, flat = s.entries, s.equations, s.matrices.flat
+    for i in range(len(entries.least)):
+        if s.theta[i] < entries.least[i]:
+            return False
     copy(at(flat, 0), at(entries.fixed, 0), len(flat))
     for e in range(len(entries.cell)):
         flat[entries.cell[e]] += entries.coefficient[e] * s.theta[entries.param[e]]

@@ -39,6 +39,7 @@ class Entries(Struct):
     coefficient: Floats1
     row: Ints1  # within the entry's equation
     col: Ints1
+    least: Floats1  # (p,) or empty: the floors of variances that G Q G' would hide
 
 
 class Equations(Struct):

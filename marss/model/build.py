@@ -9,7 +9,7 @@ import numpy as np
 
 from marss.errors import ModelError
 from marss.model.cells import read_cell
-from marss.model.given import CELLS, COVARIANCES, DIMS, LABELS, shape_of, suggestion
+from marss.model.given import ALL_DIMS, CELLS, COVARIANCES, LABELS, shape_of, suggestion
 from marss.model.linear import Linear
 
 Names = Sequence[str]
@@ -21,6 +21,7 @@ _MEANING = {
     "series_2": "series",
     "covariate": "covariate in c",
     "d_covariate": "covariate in d",
+    **dict.fromkeys(("shock", "error", "offset"), "error"),
 }
 
 
@@ -37,7 +38,10 @@ def build(letter: str, given: Any, rows: Names, cols: Names, time: Sequence[Any]
         cells = _from_lists(letter, given, labels, rows, cols, time)
     else:
         cells = _from_number(letter, given, len(rows), len(cols))
-    return _from_cells(letter, cells)
+    M = _from_cells(letter, cells)
+    if not M.varies and np.isnan(M.fixed).any() and len(time) > 1:
+        raise ModelError(f"{letter} has a missing cell, but does not change with time. Give it.")
+    return M
 
 
 def selecting(size: int, chosen: np.ndarray, names: Names) -> Linear:
@@ -61,7 +65,7 @@ def _from_form(letter: str, form: str, rows: Names, cols: Names) -> Linear:
         row, col = np.divmod(np.arange(n * m), m)
         if form in ("equal", "diffuse"):
             return _pattern(shape, row, col, 0 * row, ["all" if form == "equal" else form])
-        if len(DIMS[letter]) == 1:
+        if len(ALL_DIMS[letter]) == 1:
             return selecting(n, row, rows)
         if letter not in COVARIANCES:
             names = [f"({a},{b})" for a in rows for b in cols]
@@ -85,7 +89,7 @@ def _from_form(letter: str, form: str, rows: Names, cols: Names) -> Linear:
 
 def _from_number(letter: str, number: float, n: int, m: int) -> np.ndarray:
     """A number fills a vector, or the diagonal of a square matrix."""
-    if len(DIMS[letter]) == 1 or number == 0:
+    if len(ALL_DIMS[letter]) == 1 or number == 0:
         return np.full((1, n, m), number)
     if n != m:
         raise ModelError(f"{letter} is {n} x {m}, so one number does not state it. Give its rows.")
@@ -112,7 +116,7 @@ def _order(letter: str, labels: Names, names: Names, dim: str) -> np.ndarray:
 
 
 def _from_mapping(letter: str, given: dict[str, Any], rows: Names, cols: Names) -> np.ndarray:
-    dims = DIMS[letter]
+    dims = ALL_DIMS[letter]
     cells = np.full((len(rows), len(cols)), 0.0, object)
     stated = np.zeros(cells.shape, bool)
     if not given or not all(isinstance(value, dict) for value in given.values()):
@@ -141,7 +145,7 @@ def _from_mapping(letter: str, given: dict[str, Any], rows: Names, cols: Names) 
 def _from_lists(
     letter: str, given: list[Any], labels: Any, rows: Names, cols: Names, time: Sequence[Any]
 ) -> np.ndarray:
-    dims, shape, (n, m) = DIMS[letter], shape_of(given), (len(rows), len(cols))
+    dims, shape, (n, m) = ALL_DIMS[letter], shape_of(given), (len(rows), len(cols))
     vector = len(dims) == 1
     axes = list(labels or [None] * len(shape))
     if (
@@ -176,7 +180,7 @@ def _from_lists(
 
 
 def _check_time(letter: str, length: int, labels: Names | None, time: Sequence[Any]) -> None:
-    if letter in ("x0", "V0"):
+    if letter in ("x0", "V0", "L"):
         raise ModelError(f"{letter} describes the start, so it cannot change with time.")
     if length != len(time):
         hint = " For a matrix per lag, give Model(lags=...)." if letter == "B" else ""
@@ -198,7 +202,7 @@ def _from_cells(letter: str, cells: np.ndarray) -> Linear:
             fixed[index], terms = read_cell(value, letter)
             entries += [(*index, names.setdefault(name, len(names)), c) for name, c in terms]
         else:
-            fixed[index] = value
+            fixed[index] = np.nan if value is None else value
     if not entries:
         return Linear.constant(fixed)
     *whole, coefficient = map(np.array, zip(*entries, strict=True))

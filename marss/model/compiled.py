@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from marss.errors import ModelError
+from marss.model.blanks import take_blanks
 from marss.model.build import build, selecting
-from marss.model.covariance import Block, check_covariance, find_blocks
+from marss.model.covariance import Block, check_covariance, find_blocks, without_overlap
 from marss.model.diffuse import places, require_first_row, take_diffuse
-from marss.model.given import CELLS, COVARIANCES, DIMS, LABELS, as_groups, shape_of
+from marss.model.given import (
+    CELLS,
+    COVARIANCES,
+    DIMS,
+    FACTORS,
+    LABELS,
+    as_groups,
+    shape_of,
+    suggestion,
+)
+from marss.model.inner import Inner, build_inner, spread_checked
 from marss.model.lags import companion, own_lag_pairs, stacked_names
 from marss.model.linear import Linear
 from marss.model.size import check_size
@@ -35,7 +46,10 @@ _DEFAULTS = {
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """The model that the estimators see. With lags, its matrices are in companion form."""
+    """The model that the estimators see. With lags, its matrices are in companion form.
+
+    With G, H or L, `matrices` has G Q G' for Q and so on, and `inner` has what was stated.
+    """
 
     matrices: dict[
         str, Linear
@@ -49,30 +63,64 @@ class Compiled:
     stationary: bool
     stable: np.ndarray | None  # under a stationary start, values of B's parameters that are stable
     diffuse: tuple[int, ...] = ()  # the elements of x0 of which nothing is known
+    inner: dict[str, Inner] = field(default_factory=dict)
+    blanks: dict[str, np.ndarray] = field(default_factory=dict)  # the cells that are not known
 
     @cached_property
-    def slices(self) -> dict[str, slice]:
-        """Where each matrix's parameters lie in θ."""
-        slices, start = {}, 0
+    def owners(self) -> list[tuple[str, int]]:
+        """For each element of θ, the first matrix that has it, and its place among their names."""
+        owners: dict[int, tuple[str, int]] = {}
+        for letter, positions in self.positions.items():
+            for k, position in enumerate(positions.tolist()):
+                owners.setdefault(position, (letter, k))
+        return list(owners.values())
+
+    @cached_property
+    def positions(self) -> dict[str, np.ndarray]:
+        """Where each of each matrix's parameters lies in θ."""
+        places: dict[Any, int] = {}
+        positions = {}
+        for letter, M in self.matrices.items():
+            keys = (name if name in M.shared else (letter, k) for k, name in enumerate(M.names))
+            positions[letter] = np.array(
+                [places.setdefault(k, len(places)) for k in keys], np.int64
+            )
+        return positions
+
+    @cached_property
+    def slices(self) -> dict[str, slice | np.ndarray]:
+        """`positions`, as slices unless a parameter is shared."""
+        if len(self.shared):
+            return dict(self.positions)
+        slices: dict[str, slice | np.ndarray] = {}
+        start = 0
         for letter, M in self.matrices.items():
             slices[letter] = slice(start, start := start + len(M.names))
         return slices
 
-    @property
+    @cached_property
+    def shared(self) -> np.ndarray:
+        """The positions of the parameters that several matrices have."""
+        return np.flatnonzero(np.bincount(np.concatenate(list(self.positions.values()))) > 1)
+
+    @cached_property
     def n_params(self) -> int:
         """The length of θ."""
-        return self.slices["V0"].stop
+        return len(self.owners)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A name for each element of θ, such as "B.B12"."""
-        return tuple(f"{k}.{name}" for k, M in self.matrices.items() for name in M.names)
+        return tuple(f"{letter}.{self.matrices[letter].names[k]}" for letter, k in self.owners)
 
     @cached_property
     def blocks(self) -> list[Block]:
         """The blocks of Q, R and V0, with indices into θ."""
-        found = (find_blocks(k, self.matrices[k], self.slices[k].start) for k in COVARIANCES)
-        return [block for blocks in found for block in blocks]
+        found = [b for k in COVARIANCES for b in find_blocks(k, self.stated(k), self.positions[k])]
+        for i, block in enumerate(found if self.inner or len(self.shared) else ()):
+            if block.letter in self.inner or np.isin(block.params, self.shared).any():
+                found[i] = block._replace(closed=False)
+        return without_overlap(found) if len(self.shared) else found
 
     @cached_property
     def ar2_pairs(self) -> np.ndarray:
@@ -90,10 +138,33 @@ class Compiled:
         """The names of a matrix's rows."""
         return self.series if DIMS[letter][0] == "series" else stacked_names(self.states, self.lags)
 
-    def value(self, letter: str, theta: np.ndarray) -> np.ndarray:
+    def stated(self, letter: str) -> Linear:
+        """A matrix before G, H or L multiplies it."""
+        return self.inner[letter].matrix if letter in self.inner else self.matrices[letter]
+
+    def stated_labels(self, letter: str) -> tuple[str, ...]:
+        """The names of its rows."""
+        return self.inner[letter].names if letter in self.inner else self.labels(letter)
+
+    def holding(self, held: np.ndarray, theta: np.ndarray) -> Compiled:
+        """The model with the `held` (p,) parameters fixed at their values in θ."""
+        matrices, inner, stable = dict(self.matrices), dict(self.inner), self.stable
+        for letter, own in self.positions.items():
+            if held[own].any():
+                matrices[letter] = matrices[letter].holding(held[own], theta[own])
+                if letter in inner:
+                    stated = inner[letter].matrix.holding(held[own], theta[own])
+                    inner[letter] = inner[letter]._replace(matrix=stated)
+                if letter == "B" and self.stationary:
+                    stable = stable_point(matrices["B"])
+        return replace(self, matrices=matrices, inner=inner, stable=stable)
+
+    def value(self, letter: str, theta: np.ndarray, *, stated: bool = False) -> np.ndarray:
         """One matrix at θ, or each row of it. Vectors are flat; time is an axis if it matters."""
-        M = self.matrices[letter]
+        M = self.stated(letter) if stated else self.matrices[letter]
         value = M.at(theta[..., self.slices[letter]])
+        if letter in self.blanks:
+            value[..., self.blanks[letter]] = np.nan
         value = value if M.varies else value[..., 0, :, :]
         return value[..., 0] if len(DIMS[letter]) == 1 else value
 
@@ -118,8 +189,25 @@ def compile_model(
                 f"The model has {letter}, so it needs covariates: {letter.lower()}=..."
             )
 
+    if "L" in given and stated.get("V0", "stationary") == "stationary":
+        raise ModelError("L spreads the start by L V0 L', so it needs a V0 that is not stationary.")
+    inner: dict[str, Inner] = {}
+    blanks: dict[str, np.ndarray] = {}
+
     def make(letter: str, rows: Sequence[str], cols: Sequence[str] = ("",)) -> Linear:
-        return build(letter, given[letter], rows, cols, time)
+        if FACTORS.get(letter) in given:
+            inner[letter] = build_inner(letter, given, rows, time)
+            M, rows = inner[letter].matrix, inner[letter].names
+        else:
+            M = build(letter, given[letter], rows, cols, time)
+        M, blank = take_blanks(letter, M)
+        if blank is not None:
+            if letter in inner:
+                raise ModelError("With H, R cannot have missing cells. Give them.")
+            blanks[letter] = blank
+        if letter in COVARIANCES and not isinstance(given[letter], str):
+            check_covariance(letter, M, rows)
+        return spread_checked(letter, inner[letter]) if letter in inner else M
 
     M = {
         "B": make("B", states, states) if lags == 1 else companion(given["B"], states, lags),
@@ -140,6 +228,8 @@ def compile_model(
             'Give x0="unequal" to estimate the start.'
         )
     diffuse, M["x0"], M["V0"] = take_diffuse(make("x0", stacked), make("V0", stacked, stacked))
+    if diffuse and "L" in given:
+        raise ModelError("A start with L cannot be partly diffuse. Write L V0 L' out as V0.")
     tinitx, reverts = model.tinitx, stable is not None
     if len(diffuse) == len(stacked):
         tinitx, reverts = 1, bool(M["B"].names) and stable_point(M["B"]) is not None
@@ -147,14 +237,15 @@ def compile_model(
         require_first_row(M["B"], diffuse, stacked)
     given.setdefault("A", "unequal" if reverts and not M["U"].nonzero.any() else "scaling")
     M["A"] = _scaling(M["Z"], series) if given["A"] == "scaling" else make("A", series)
-    for letter, names in (("Q", states), ("R", series), ("V0", stacked)):
-        if not isinstance(given[letter], str):
-            check_covariance(letter, M[letter], names)
     if lags > 1:
         size = m * lags
         shapes = {"U": (size, 1), "C": (size, len(covariates)), "Q": (size, size)}
         for letter, shape in {**shapes, "Z": (len(series), size)}.items():
             M[letter] = M[letter].padded(*shape)
+        if "Z" in blanks:
+            blanks["Z"] = np.pad(blanks["Z"], ((0, 0), (0, 0), (0, size - m)))
+    if "shared" in stated:
+        M = _sharing(M, tuple(stated["shared"]))
     return Compiled(
         {letter: M[letter] for letter in DIMS},
         tuple(series),
@@ -166,7 +257,23 @@ def compile_model(
         stable is not None,
         stable,
         diffuse,
+        inner,
+        blanks,
     )
+
+
+def _sharing(M: dict[str, Linear], shared: tuple[str, ...]) -> dict[str, Linear]:
+    for name in shared:
+        users = [letter for letter in M if name in M[letter].names]
+        if len(users) < 2:
+            names = (other for matrix in M.values() for other in matrix.names)
+            found = (
+                f"only {users[0]} has it."
+                if users
+                else f"no matrix has it.{suggestion(name, names)}"
+            )
+            raise ModelError(f"shared has {name!r}, but {found} Write it in two matrices or more.")
+    return {letter: replace(matrix, shared=shared) for letter, matrix in M.items()}
 
 
 def _scaling(Z: Linear, series: Sequence[str]) -> Linear:
@@ -203,11 +310,12 @@ def _state_names(given: dict[str, Any], series: Sequence[str]) -> tuple[str, ...
         return tuple(given["states"])
     if one_each:
         return tuple(series)
-    for letter in ("Q", "B"):
+    for letter in ("G" if "G" in given else "Q", "B"):
         M = given[letter]
         if isinstance(M, dict) and CELLS in M:
-            if M[LABELS][-1] is not None and count in (None, len(M[LABELS][-1])):
-                return tuple(M[LABELS][-1])
+            labels = M[LABELS][-2:][0 if letter == "G" else -1]
+            if labels is not None and count in (None, len(labels)):
+                return tuple(labels)
             M = M[CELLS]
         if count is None and isinstance(M, list) and len(shape_of(M)) > 1:
             count = shape_of(M)[-2]

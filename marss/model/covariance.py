@@ -30,6 +30,11 @@ class Block(NamedTuple):
     floor: float = 0.0
     closed: bool = True  # whether EM's step for it is an average of cells
 
+    @property
+    def variances(self) -> np.ndarray:
+        """The parameters that are variances."""
+        return self.params.diagonal() if self.kind == "full" else self.params[:1]
+
 
 def is_semidefinite(S: np.ndarray) -> bool:
     """Whether a symmetric matrix, or each of a stack, is a covariance, whatever its scales."""
@@ -115,12 +120,12 @@ def _check_shared_names(letter: str, M: Linear, names: Sequence[str]) -> None:
         return
 
 
-def find_blocks(letter: str, M: Linear, offset: int) -> list[Block]:
-    """Blocks that share no parameters, with indices counted from `offset`."""
+def find_blocks(letter: str, M: Linear, positions: np.ndarray) -> list[Block]:
+    """Blocks that share no parameters; `positions` are those of M's in θ."""
     if not M.names:
         return []
     terms: dict[tuple[int, int, int], list[tuple[int, float]]] = defaultdict(list)
-    columns = (M.time, M.row, M.col, M.param + offset, M.coefficient)
+    columns = (M.time, M.row, M.col, positions[M.param], M.coefficient)
     for t, i, j, param, coefficient in zip(*(column.tolist() for column in columns), strict=True):
         terms[t, i, j].append((param, coefficient))
     found: dict[bytes, Block] = {}
@@ -150,6 +155,16 @@ def find_blocks(letter: str, M: Linear, offset: int) -> list[Block]:
             chosen.append(block)
             taken |= params
     return [b._replace(closed=unclosed.isdisjoint(b.params.ravel().tolist())) for b in chosen]
+
+
+def without_overlap(blocks: list[Block]) -> list[Block]:
+    """Of the blocks of different matrices that share a parameter, the one that binds it most."""
+    chosen, taken = [], set()  # type: ignore[var-annotated]
+    for block in sorted(blocks, key=lambda block: (-block.size, -block.floor)):
+        if taken.isdisjoint(params := block.params.ravel().tolist()):
+            chosen.append(block)
+            taken.update(params)
+    return chosen
 
 
 def _classify(

@@ -48,7 +48,7 @@ def places(B: Linear, diffuse: Sequence[int], lags: int) -> list[tuple[int, int]
     last lag's B towards being singular.
     """
     m = B.fixed.shape[1] // lags
-    if len(diffuse) == lags * len({k % m for k in diffuse}):
-        if not len(acts_on_others(B, diffuse, lags)):
-            return [divmod(k, m) for k in diffuse]
+    whole = len(diffuse) == lags * len({k % m for k in diffuse})
+    if whole and not len(acts_on_others(B, diffuse, lags)):
+        return [divmod(k, m) for k in diffuse]
     return [(0, k) for k in diffuse]

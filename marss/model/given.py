@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,9 @@ DIMS = {
     "V0": ("state", "state_2"),
 }
 COVARIANCES = ("Q", "R", "V0")
+# The fixed matrix that may multiply each covariance's errors; see `model.inner`.
+FACTORS = {"Q": "G", "R": "H", "V0": "L"}
+ALL_DIMS = DIMS | {"G": ("state", "shock"), "H": ("series", "error"), "L": ("state", "offset")}
 
 _VECTOR = ("zero", "unequal", "equal", "unconstrained")
 _SQUARE = (
@@ -47,6 +51,7 @@ _MATRIX = (*_SQUARE, "equal", "unequal")
 FORMS = {
     **dict.fromkeys("BCD", _MATRIX),
     **dict.fromkeys("QR", _SQUARE),
+    **dict.fromkeys("GHL", ("identity",)),
     "U": _VECTOR,
     "Z": (*_MATRIX, "onestate"),
     "A": (*_VECTOR, "scaling"),
@@ -130,7 +135,7 @@ def _names(labels: Any) -> list[str]:
 def _from_data_array(letter: str, array: xr.DataArray) -> dict[str, Any]:
     leading = [dim for dim in ("time", "lag") if dim in array.dims]
     rest = [dim for dim in array.dims if dim not in leading]
-    expected = DIMS[letter]
+    expected = ALL_DIMS[letter]
     if len(rest) == 2 and len(expected) == 2 and (rest[0] == expected[1] or rest[1] == expected[0]):
         rest.reverse()
     array = array.transpose(*leading, *rest)
@@ -166,7 +171,12 @@ def _cell(value: Any, where: str) -> float | str:
     return str(value).strip() if cell.terms else cell.constant
 
 
-def _cells(letter: str, value: Any, where: str) -> Any:
+def _is_missing(value: Any) -> bool:
+    return value is None or value is pd.NA or (isinstance(value, Real) and value != value)
+
+
+def _cells(letter: str, value: Any, where: str, depth: int = 0) -> Any:
+    """A missing cell is None. Only the observation equation, changing with time, may have one."""
     if isinstance(value, np.ma.MaskedArray):
         value = value.tolist()
     elif hasattr(value, "__array__") and not isinstance(value, np.generic):
@@ -176,8 +186,9 @@ def _cells(letter: str, value: Any, where: str) -> Any:
             return value.astype(float).tolist()
         value = value.tolist()
     if not isinstance(value, list | tuple):
-        return _cell(value, where)
-    rows = [_cells(letter, item, f"{where}[{i}]") for i, item in enumerate(value)]
+        blank = letter in "ZADR" and depth > len(DIMS[letter]) and _is_missing(value)
+        return None if blank else _cell(value, where)
+    rows = [_cells(letter, item, f"{where}[{i}]", depth + 1) for i, item in enumerate(value)]
     if not rows:
         raise ModelError(f"{where} is empty. Leave {letter} out, or give its cells.")
     if len({shape_of(row) for row in rows}) > 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ class Linear:
     param: np.ndarray  # into `names`
     coefficient: np.ndarray
     names: tuple[str, ...]
+    shared: tuple[str, ...] = ()  # names that other matrices may use too
 
     @classmethod
     def constant(cls, fixed: np.ndarray) -> Linear:
@@ -69,6 +70,8 @@ class Linear:
         alone = np.bincount(self.param)[self.param] == 1
         alone &= np.bincount(self.cell)[self.cell] == 1
         alone &= (self.coefficient == 1) & (self.fixed.flat[self.cell] == 0)
+        if self.shared:
+            alone &= ~np.isin(self.names, self.shared)[self.param]
         own = np.full(self.fixed.shape, -1)
         own.flat[self.cell[alone]] = self.param[alone]
         return own
@@ -128,7 +131,11 @@ class Linear:
         used, param = np.unique(self.param[entries], return_inverse=True)
         time, row, col = self.time[entries], self.row[entries], self.col[entries]
         names = tuple(self.names[k] for k in used)
-        return Linear(fixed, time, row, col, param, self.coefficient[entries], names)
+        return Linear(fixed, time, row, col, param, self.coefficient[entries], names, self.shared)
+
+    def holding(self, held: np.ndarray, theta: np.ndarray) -> Linear:
+        """The matrix with the `held` ones of its parameters fixed at their values in θ."""
+        return self.keeping(~held[self.param], self.at(np.where(held, theta, 0.0)))
 
     def without(self, cells: np.ndarray) -> Linear:
         """The matrix with zeros in these (rows, cols) cells."""
@@ -139,9 +146,7 @@ class Linear:
         steps, old_rows, old_cols = self.fixed.shape
         fixed = np.zeros((steps, rows, cols))
         fixed[:, :old_rows, :old_cols] = self.fixed
-        return Linear(
-            fixed, self.time, self.row, self.col, self.param, self.coefficient, self.names
-        )
+        return replace(self, fixed=fixed)
 
 
 def components(linked: np.ndarray) -> list[np.ndarray]:

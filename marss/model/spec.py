@@ -9,9 +9,9 @@ from numbers import Integral
 from typing import Any
 
 from marss.errors import ModelError
-from marss.model.given import DIMS, is_whole, plain, suggestion
+from marss.model.given import ALL_DIMS, FACTORS, is_whole, plain, suggestion
 
-_OPTIONS = ("tinitx", "lags", "states")
+_OPTIONS = ("tinitx", "lags", "states", "shared")
 
 
 class Model:
@@ -48,6 +48,9 @@ class Model:
         The start. By default it is "stationary" where B can be stable; otherwise, or if only one
         of the two is given, x0 is "unequal" and V0 is "zero". ``x0="diffuse"`` takes nothing to
         be known of the start; "diffuse" in a cell of x0 says so of that state alone.
+    G, H, L : matrix of numbers, default "identity"
+        They multiply the errors: G w_t, H v_t, and x0 + L l at the start. Q, R and V0 are then the
+        covariances of w, v and l, with a row for each column of G, H and L.
     tinitx : {0, 1}
         Whether x0 and V0 describe the state one step before the first row, or at it. A diffuse
         state is unknown at the first row either way.
@@ -55,6 +58,9 @@ class Model:
         How many earlier steps act on the present one.
     states : list of str, optional
         Names for the states, where Z does not imply them.
+    shared : list of str, optional
+        Names that are one parameter in every matrix that has them. Any other name is a different
+        parameter in each matrix.
     """
 
     __slots__ = ("_given",)
@@ -73,21 +79,26 @@ class Model:
         R: Any = None,
         x0: Any = None,
         V0: Any = None,
+        G: Any = None,
+        H: Any = None,
+        L: Any = None,
         tinitx: int = 0,
         lags: int = 1,
         states: Iterable[str] | None = None,
+        shared: Iterable[str] | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            known = [*DIMS, *_OPTIONS]
+            known = [*ALL_DIMS, *_OPTIONS]
             hint = suggestion(key, known)
             if key in ("c", "d"):
                 hint = (
                     f" Covariates go to fit(y, model, {key}=...); their effects are {key.upper()}."
                 )
             raise ModelError(f"A model has no {key!r}.{hint} It has {', '.join(known)}.")
-        matrices = zip(DIMS, (B, U, C, Q, Z, A, D, R, x0, V0), strict=True)
+        matrices = zip(ALL_DIMS, (B, U, C, Q, Z, A, D, R, x0, V0, G, H, L), strict=True)
         given = {letter: plain(letter, value) for letter, value in matrices if value is not None}
+        given = {k: v for k, v in given.items() if k not in FACTORS.values() or v != "identity"}
         if not isinstance(tinitx, Integral) or tinitx not in (0, 1):
             raise ModelError(f"tinitx must be 0 or 1, not {tinitx!r}.")
         if not isinstance(lags, Integral) or isinstance(lags, bool) or lags < 1:
@@ -108,6 +119,13 @@ class Model:
             given["states"] = names = [str(name) for name in states] if listed else []
             if not names or len(set(names)) < len(names):
                 raise ModelError(f"states must be a list of different names, not {states!r}.")
+        if shared is not None:
+            several = isinstance(shared, Iterable) and not isinstance(shared, str)
+            common: list[Any] = list(shared) if several else [shared]
+            if not all(isinstance(name, str) for name in common):
+                raise ModelError(f"shared must be a list of parameters' names, not {shared!r}.")
+            if common:
+                given["shared"] = sorted({name.strip() for name in common})
         self._given = given
 
     @property

@@ -12,7 +12,7 @@ import xarray as xr
 from marss.errors import ModelError
 from marss.model.build import build
 from marss.model.compiled import Compiled
-from marss.model.given import DIMS, plain, suggestion
+from marss.model.given import ALL_DIMS, DIMS, FACTORS, plain, suggestion
 from marss.model.lags import companion
 
 
@@ -26,9 +26,11 @@ def as_matrices(params: Any, what: str) -> dict[str, Any]:
         )
     params = {key: params[key] for key in params if key != "Q_ml"}  # least squares' second Q
     for key in params:
-        if key not in DIMS:
-            hint = suggestion(str(key), DIMS)
-            raise ModelError(f"{what} has {key!r}, which is not one of {', '.join(DIMS)}.{hint}")
+        if key not in ALL_DIMS:
+            hint = suggestion(str(key), ALL_DIMS)
+            raise ModelError(
+                f"{what} has {key!r}, which is not one of {', '.join(ALL_DIMS)}.{hint}"
+            )
     return {letter: params[letter] for letter in params if params[letter] is not None}
 
 
@@ -52,10 +54,10 @@ def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) 
     labels = labels_of(model)
     result = {}
     for letter, value in given.items():
-        if not model.matrices[letter].names:
+        if letter not in DIMS or not model.matrices[letter].names:
             continue
         value = split_infinite(value)[0] if letter == "V0" else value
-        value, dims = plain(letter, value), dims_of(letter, model.lags)
+        value, dims = plain(letter, value), dims_of(letter, model)
         if letter == "B" and model.lags > 1:
             M = companion(value, model.states, model.lags)
         else:
@@ -63,7 +65,7 @@ def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) 
             M = build(letter, value, labels[dims[0]], cols, time)
         if M.names:
             raise ModelError(f"The start for {letter} must be numbers, but has {M.names[0]!r}.")
-        result[letter] = M.padded(*model.matrices[letter].fixed.shape[1:]).fixed
+        result[letter] = np.nan_to_num(M.padded(*model.stated(letter).fixed.shape[1:]).fixed)
     return result
 
 
@@ -72,16 +74,30 @@ def labels_of(model: Compiled) -> dict[str, Sequence[Any]]:
         **dict.fromkeys(("state", "source", "state_2"), model.states),
         **dict.fromkeys(("series", "series_2"), model.series),
         **dict.fromkeys(("initial", "initial_2"), model.labels("x0")),
+        **{dim: inner.names for k, inner in model.inner.items() for dim in dims_of(k, model)},
         "covariate": model.covariates,
         "d_covariate": model.d_covariates,
         "lag": range(1, model.lags + 1),
     }
 
 
-def dims_of(letter: str, lags: int) -> tuple[str, ...]:
-    if lags > 1 and letter in ("x0", "V0"):
-        return ("initial", "initial_2")[: len(DIMS[letter])]
-    return DIMS[letter]
+def dims_of(letter: str, model: Compiled) -> tuple[str, ...]:
+    """The dimensions of a matrix as it is stated, without time or lag."""
+    if letter in model.inner:
+        dim = ALL_DIMS[FACTORS[letter]][1]
+        return dim, f"{dim}_2"
+    if model.lags > 1 and letter in ("x0", "V0", "L"):
+        return tuple(dim.replace("state", "initial") for dim in ALL_DIMS[letter])
+    return ALL_DIMS[letter]
+
+
+def as_stated(model: Compiled, values: Mapping[str, Any], theta: np.ndarray) -> dict[str, Any]:
+    """The matrices with Q and G in place of G Q G', and so for R and V0."""
+    values = dict(values)
+    for letter, (_, factor, _) in model.inner.items():
+        values[letter] = model.value(letter, theta, stated=True)
+        values[FACTORS[letter]] = factor if len(factor) > 1 else factor[0]
+    return values
 
 
 def by_lag(B: np.ndarray, m: int) -> np.ndarray:
@@ -89,15 +105,17 @@ def by_lag(B: np.ndarray, m: int) -> np.ndarray:
     return B[..., :m, :].reshape(*B.shape[:-2], m, B.shape[-1] // m, m).swapaxes(-3, -2)
 
 
-def label_matrices(model: Compiled, values: Mapping[str, np.ndarray], time: pd.Index) -> xr.Dataset:
+def label_matrices(
+    model: Compiled, values: Mapping[str, np.ndarray], theta: np.ndarray, time: pd.Index
+) -> xr.Dataset:
     """The matrices as users see them: by species, and by lag rather than in companion form."""
     labels = {**labels_of(model), "time": time.rename("time")}
     variables = {}
-    for letter, value in values.items():
-        dims = dims_of(letter, model.lags)
+    for letter, value in as_stated(model, values, theta).items():
+        dims = dims_of(letter, model)
         if letter == "B" and model.lags > 1:
             dims, value = ("lag", *dims), by_lag(value, len(model.states))
-        elif model.matrices[letter].varies:
+        elif value.ndim > len(dims):
             dims = ("time", *dims)
         if value.size:
             variables[letter] = dims, value[tuple(slice(len(labels[dim])) for dim in dims)].copy()

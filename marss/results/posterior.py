@@ -86,7 +86,7 @@ class Posterior(Result):
         thetas, params = est.draws.values, est.mode.params
         variables: dict[str, Any] = {"theta": ((*lead, "parameter"), thetas[None].copy())}
         for letter, M in est.model.matrices.items():
-            if M.names and not M.varies:
+            if M.names and not est.model.stated(letter).varies:
                 variables[letter] = (*lead, *params[letter].dims), self._matrix(letter)[None]
         if has_stability(est):
             each = metric_draws(est)
@@ -120,7 +120,7 @@ class Posterior(Result):
         """The draws of a matrix, shaped as in `params`."""
         model, thetas = self._estimates.model, self._estimates.draws.values
         arguments.require_room(len(thetas) * model.matrices[letter].fixed.size, "draws")
-        values = model.value(letter, thetas)
+        values = model.value(letter, thetas, stated=True)
         if letter == "B" and model.lags > 1:
             return by_lag(values, len(model.states))
         return values[(slice(None), *map(slice, self._estimates.params[letter].shape))]

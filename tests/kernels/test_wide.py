@@ -124,5 +124,5 @@ def test_states_that_no_value_tells_apart_are_named():
     both = problem_of(Model(B=1, Q=0.04, R=1, Z=[[3, 4]], x0="diffuse"), y)
     one = problem_of(Model(B=1, Q=0.04, R=1, Z=[[5]], x0="diffuse"), y)
     assert Engine(both).loglik(NONE) == pytest.approx(Engine(one).loglik(NONE))
-    with pytest.raises(ModelError, match="do not determine the diffuse start of 'X1'.*'X2'"):
+    with pytest.raises(ModelError, match="do not determine the diffuse start of 'X1', 'X2'"):
         smooth_states(both, NONE)

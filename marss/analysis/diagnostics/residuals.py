@@ -17,6 +17,7 @@ from marss.analysis.prediction.pooling import at_each, spaced
 from marss.analysis.prediction.states import KINDS, expected_observations, state_moments
 from marss.errors import ModelError
 from marss.estimation.engine import Smoothed, smooth_states
+from marss.model.blanks import blank_series
 
 _ROUNDING = 1e-20  # of a variance's largest value over time; below this it is zero
 _DETERMINED = 1e-10  # the share of a variance that is left, if other residuals explain it all
@@ -74,6 +75,10 @@ def _of_filter(est: Estimates, kind: str, lags: Any, level: float, full: bool) -
     V, W, cross = _covariances(filter_, kind, smoothed)
     w, W, cross = w[:, :m], W[:, :m, :m], cross[:, :, :m]
     unknown = np.isinf(smoothed.variances(kind, Z))
+    unknown |= blank_series(est.model.blanks, "ZAD")
+    blank = blank_series(est.model.blanks, "ZADR") & ~seen
+    V = np.where(blank[:, :, None] | blank[:, None], np.nan, V)
+    cross = np.where(blank[:, :, None], np.nan, cross)
     no_step = early & (kind == "predicted")
     no_step[: filter_.tinitx] |= kind != "predicted"  # none leads to the first row
     v, w = np.where(seen & ~unknown, v, np.nan), np.where(no_step, np.nan, w)

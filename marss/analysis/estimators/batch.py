@@ -26,7 +26,7 @@ from marss.estimation.likelihood.maximise import Options, Solution, maximise
 from marss.estimation.problem import Problem
 from marss.estimation.setup import require_estimable
 from marss.model.compiled import Compiled
-from marss.model.values import by_lag, label_matrices
+from marss.model.values import as_stated, by_lag, label_matrices
 
 EXTRAS = ("coef", "states")
 _FLAGS = ("converged", "is_stationary")
@@ -44,7 +44,7 @@ class Fitter:
         self._varies = any(M.varies for M in model.matrices.values())
         self._dynamic = not (model.matrices["B"].varies or model.matrices["Q"].varies)
         zeros = {letter: model.value(letter, np.zeros(model.n_params)) for letter in model.matrices}
-        params = label_matrices(model, zeros, time)
+        params = label_matrices(model, zeros, np.zeros(model.n_params), time)
         self._attrs = params.attrs | {"n_params": model.n_params}
         self._coords = {dim: params.indexes[dim].to_list() for dim in params.dims if dim != "time"}
         self._coords |= {"time": time.rename("time"), "parameter": list(model.names)}
@@ -111,6 +111,7 @@ class Fitter:
             results["B"] = d.B if model.lags > 1 else d.B[0]
         elif model.lags > 1:
             results["B"] = by_lag(results["B"], m)
+        results = as_stated(model, results, theta)
         results |= {"loglik": solution.loglik, "n_obs": n_obs, "converged": solution.converged}
         results |= {k: penalty(k, model.n_params, n_obs) - 2 * solution.loglik for k in CRITERIA}
         if "coef" in self._include:

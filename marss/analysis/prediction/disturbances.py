@@ -23,6 +23,7 @@ from marss.estimation.coordinates import semidefinite_root
 from marss.estimation.engine import Engine, Smoothed
 from marss.estimation.problem import Problem
 from marss.kernels.simulate import propagate
+from marss.model.blanks import filled
 from marss.model.size import require_memory
 
 
@@ -93,7 +94,7 @@ class Disturbances:
             8 * T * (n + m) ** 2, f"The residuals of {n:,} series", "Use fewer series or steps."
         )
         engine, wide = Engine(problem), smoothed.wide
-        self.steps = steps = Steps.of(engine.values(theta), problem.c, problem.d)
+        self.steps = steps = Steps.of(filled(engine.values(theta)), problem.c, problem.d)
         self.seen, self.tinitx = ~np.isnan(problem.y), problem.model.tinitx
         # An error-free value that the others already imply adds nothing, and makes F singular.
         if wide is None:

@@ -17,6 +17,7 @@ from marss.estimation.coordinates import semidefinite_root
 from marss.estimation.engine import Engine, Smoothed
 from marss.estimation.problem import Problem
 from marss.estimation.smoothed import WideStart
+from marss.model.blanks import filled
 
 
 class Step(NamedTuple):
@@ -38,7 +39,7 @@ def at_step(M: np.ndarray, t: int, ndim: int = 2) -> np.ndarray:
 def innovation_steps(problem: Problem, theta: np.ndarray, states: Smoothed) -> Iterator[Step]:
     """Each step in turn, from the filter's predictions at θ."""
     engine = Engine(problem)
-    values = engine.values(theta)
+    values = filled(engine.values(theta))
     engine.loglik(theta)
     seen, wide = ~np.isnan(problem.y), states.wide
     news = seen.copy()

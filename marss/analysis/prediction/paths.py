@@ -29,6 +29,7 @@ from marss.data.table import to_original_units
 from marss.errors import ModelError
 from marss.estimation.engine import Smoothed, smooth_states
 from marss.estimation.problem import Problem
+from marss.model.blanks import blank_series
 from marss.parallel import Streams, repeat
 
 
@@ -69,7 +70,7 @@ class Sampler:
         streams: Streams,
     ) -> None:
         self._filter = filter_ = Disturbances(problem, theta, smoothed, narrow=True)
-        self._wide = smoothed.wide
+        self._wide, self._blank = smoothed.wide, blank_series(problem.model.blanks, "ZADR")
         self._y, self._mean, self._streams = problem.y, smoothed.smoothed, streams
         self._Q_root, self._R_root = np.array(roots(filter_.steps.Q)), roots(filter_.steps.R)
         self._Q_root[0] = spread_of(filter_.P[0], filter_.P[0])
@@ -87,7 +88,7 @@ class Sampler:
             delta = rng.standard_normal(self._wide.paths.shape[-1])
             x, u = x + self._wide.paths @ delta, u - self._wide.pulls @ delta
         y = steps.level + times(steps.Z, x) + v + times(steps.R, self._u - u)
-        y = np.where(filter_.seen, self._y, y)
+        y = np.where(filter_.seen | self._blank, self._y, y)
         if not self._ahead:
             return x, y
         projector, R_root = self._ahead

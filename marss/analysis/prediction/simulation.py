@@ -9,12 +9,14 @@ import numpy as np
 from marss.analysis.prediction.disturbances import roots, times
 from marss.estimation.problem import Problem
 from marss.kernels.simulate import propagate
+from marss.model.blanks import blank_series, filled
 
 
 class Simulator:
     """Draws from a problem's model at the matrices that `Engine.values` gives. Thread-safe."""
 
     def __init__(self, problem: Problem, values: Mapping[str, np.ndarray]) -> None:
+        values, self.blank = filled(values), blank_series(problem.model.blanks, "ZADR")
         self.tinitx, self.x0, self.Z = problem.model.tinitx, values["x0"], values["Z"]
         self.B = np.ascontiguousarray(values["B"].reshape(-1, *values["B"].shape[-2:]))
         self.drift = values["U"] + times(values["C"], problem.c)
@@ -24,11 +26,14 @@ class Simulator:
         self.roots["V0"] = roots(np.where(np.isinf(values["V0"]), 0.0, values["V0"]))
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The states (T, m), in companion form, and the observations (T, n), with no gaps."""
+        """The states (T, m), in companion form, and the observations (T, n).
+
+        The only gaps are where the model lacks a number to draw from.
+        """
         x = np.empty((len(self.drift) + 1, len(self.x0)))
         start = self.x0 + self.roots["V0"] @ rng.standard_normal(len(self.x0))
         x[1:] = self.drift + times(self.roots["Q"], rng.standard_normal(self.drift.shape))
         x[self.tinitx] = start
         propagate(self.B[self.tinitx :] if len(self.B) > 1 else self.B, x[self.tinitx :])
         noise = times(self.roots["R"], rng.standard_normal(self.level.shape))
-        return x[1:], self.level + times(self.Z, x[1:]) + noise
+        return x[1:], np.where(self.blank, np.nan, self.level + times(self.Z, x[1:]) + noise)

@@ -107,14 +107,22 @@ def require_nested(small: Problem, large: Problem) -> None:
         raise NotNested("they differ in which states have a diffuse start")
     if ours.tinitx != theirs.tinitx and not ours.stationary:
         raise NotNested("they differ in tinitx")
+    theta = _nearest(large, matrices)
     for letter, target in matrices.items():
-        M = theirs.matrices[letter]
-        reached = M.at(M.nearest(target)) if M.names else M.fixed
+        reached = theirs.matrices[letter].at(theta[theirs.slices[letter]])
         wrong = np.abs(reached - target) > 1e-9 * np.abs(target).max(initial=0.0)
         if letter in ("x0", "V0"):  # the start of a lag that has no effect may be anything
             wrong = wrong[:, : small.layout.m, : small.layout.m]
         if wrong.any():
             raise NotNested(f"the full model's {letter} cannot take the restricted model's form")
+
+
+def _nearest(problem: Problem, matrices: dict[str, np.ndarray]) -> np.ndarray:
+    model, theta = problem.model, np.zeros(problem.model.n_params)
+    for letter, M in model.matrices.items():
+        if M.names:
+            theta[model.slices[letter]] = M.nearest(matrices[letter])
+    return theta
 
 
 def _diffuse_names(problem: Problem) -> set[str]:
@@ -125,21 +133,27 @@ def on_boundary(small: Problem, large: Problem) -> tuple[list[str], list[str]]:
     """The large model's variances that the small one fixes at zero, and its singular blocks."""
     model = large.model
     general = embedded(small, np.random.default_rng(0).uniform(1, 2, small.model.n_params), large)
+    stated = dict(general)
+    for letter in model.inner:  # the boundary is Q's own, and not that of G Q G'
+        theta = _nearest(large, general)[model.slices[letter]]
+        theta[np.abs(theta) < 1e-10 * np.abs(theta).max(initial=0.0)] = 0.0
+        stated[letter] = model.stated(letter).at(theta)
     zero: list[str] = []
     singular: list[str] = []
     for letter in COVARIANCES:
-        M, S = model.matrices[letter], general[letter]
+        M, S = model.stated(letter), stated[letter]
         fixed_at_zero = (np.diagonal(S, axis1=1, axis2=2) == 0)[M.time % len(S), M.row]
         variance = M.row == M.col
         lone = {int(b.params[0]) for b in model.blocks if b.kind == "variance"}
-        for k in np.unique(M.param[variance & fixed_at_zero]) + model.slices[letter].start:
-            (zero if k in lone else singular).append(model.names[k])
+        for k in model.positions[letter][np.unique(M.param[variance & fixed_at_zero])]:
+            if model.names[k] not in zero + singular:
+                (zero if k in lone else singular).append(model.names[k])
     for block in model.blocks:
         named = any(model.names[k] in singular for k in block.params.flat)
         if block.kind != "variance" and not named:
-            M = model.matrices[block.letter]
-            inside = np.isin(M.param + model.slices[block.letter].start, block.params)
-            S = general[block.letter]
+            M = model.stated(block.letter)
+            inside = np.isin(model.positions[block.letter][M.param], block.params)
+            S = stated[block.letter]
             rows = np.unique(M.row[inside & (M.time == M.time[inside][0])])
             part = S[M.time[inside][0] % len(S)][np.ix_(rows, rows)]
             scale = np.sqrt(np.abs(part.diagonal()))

@@ -9,7 +9,7 @@ each of them really fitted, and that fresh starts do not improve.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,6 @@ from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Options, maximise
 from marss.estimation.likelihood.starts import Starts
 from marss.estimation.problem import Problem
 from marss.model.given import COVARIANCES
-from marss.model.stable import stable_point
 from marss.parallel import repeat
 
 MOST_PARAMETERS = 1000
@@ -76,21 +75,9 @@ class Refit:
             web, starts, explore = web & ~wrong, [Starts(self.problem).lifted(theta)], False
 
     def _restricted(self, kept: np.ndarray) -> Problem | None:
-        model = self.problem.model
-        matrices = dict(model.matrices)
-        for letter in "BC":
-            M, stays = matrices[letter], kept[model.slices[letter]]
-            entry = stays[M.param]
-            matrices[letter] = replace(
-                M,
-                **{name: getattr(M, name)[entry] for name in ("time", "row", "col", "coefficient")},
-                param=(np.cumsum(stays) - 1)[M.param[entry]],
-                names=tuple(name for name, keep in zip(M.names, stays, strict=True) if keep),
-            )
-        stable = stable_point(matrices["B"]) if model.stationary else None
-        if model.stationary and stable is None:
+        model = self.problem.model.holding(~kept, np.zeros(len(kept)))
+        if model.stationary and model.stable is None:
             return None
-        model = replace(model, matrices=matrices, stable=stable)
         return Problem.of(model, self.problem.y, self.problem.c, self.problem.d)
 
 
@@ -107,9 +94,8 @@ class Search:
                 f"{MOST_PARAMETERS}. Forbid more links, or use fewer series."
             )
         self.problem, self.rules, self.executor = problem, rules, executor
-        self.position = np.hstack([model.matrices[k].own[0] + model.slices[k].start for k in "BC"])[
-            : len(model.states)
-        ]
+        own = [np.append(model.positions[k], -1)[model.matrices[k].own[0]] for k in "BC"]
+        self.position = np.hstack(own)[: len(model.states)]
         self.links, signed = self.position[rules.optional], rules.signs != 0
         self.signs = np.zeros(model.n_params)
         self.signs[self.position[signed]] = rules.signs[signed]

@@ -27,7 +27,7 @@ def _derivative(model: Compiled, letter: str, t: int) -> np.ndarray:
     M = model.matrices[letter]
     now = M.time == t
     slopes = np.zeros((model.n_params, *M.fixed.shape[1:]))
-    cells = M.param[now] + model.slices[letter].start, M.row[now], M.col[now]
+    cells = model.positions[letter][M.param[now]], M.row[now], M.col[now]
     np.add.at(slopes, cells, M.coefficient[now])
     return slopes
 

@@ -45,8 +45,7 @@ def variance_floors(model: Compiled) -> np.ndarray:
     """The least value of each parameter that is a variance; -inf for the others."""
     floor = np.full(model.n_params, -np.inf)
     for block in model.blocks:
-        own = block.params.diagonal() if block.kind == "full" else block.params[:1]
-        floor[own] = block.floor
+        floor[block.variances] = block.floor
     return floor
 
 

@@ -8,7 +8,6 @@ r, whose slope comes from the exact gradient.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,8 +29,6 @@ from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Options, Solution
 from marss.estimation.likelihood.starts import Starts
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled
-from marss.model.linear import Linear
-from marss.model.stable import stable_point
 from marss.parallel import repeat
 
 _OPTIONS = Options(max_iter=1000, tol=1e-7)
@@ -52,20 +49,7 @@ class Limits(NamedTuple):
 
 def holding(model: Compiled, index: int, value: float) -> Compiled:
     """The model with θ[index] fixed at a value."""
-    letter, where = next((k, s) for k, s in model.slices.items() if s.start <= index < s.stop)
-    M, own = model.matrices[letter], index - where.start
-    kept = M.param != own
-    held = Linear(
-        M.at(np.where(np.arange(len(M.names)) == own, value, 0.0)),
-        M.time[kept],
-        M.row[kept],
-        M.col[kept],
-        M.param[kept] - (M.param[kept] > own),
-        M.coefficient[kept],
-        M.names[:own] + M.names[own + 1 :],
-    )
-    stable = stable_point(held) if letter == "B" and model.stationary else model.stable
-    return replace(model, matrices={**model.matrices, letter: held}, stable=stable)
+    return model.holding(np.arange(model.n_params) == index, np.full(model.n_params, value))
 
 
 class _Point(NamedTuple):

@@ -16,7 +16,7 @@ from marss.display.text.fits import diffuse_states
 from marss.display.text.sections import number
 from marss.errors import listed
 from marss.model.compiled import Compiled
-from marss.model.given import DIMS
+from marss.model.given import DIMS, FACTORS
 
 _LIBRARIES = ("marss", "numpy", "scipy", "pandas", "xarray", "numba", "matplotlib")
 _ROLES = {
@@ -37,9 +37,9 @@ def _at(symbol: str, time: str = "t") -> str:
     return f"<i>{symbol}</i><sub>{time}</sub>"
 
 
-def _equation(left: str, terms: list[str], error: str, covariance: str) -> str:
+def _equation(left: str, terms: list[str], error: str, covariance: str, factor: str = "") -> str:
     noise = f"<span>{_at(error)} ~ N(0, {covariance})</span>" if covariance else ""
-    right = " + ".join(terms + [_at(error)] * bool(covariance)) or "0"
+    right = " + ".join(terms + [f"{factor} {_at(error)}".strip()] * bool(covariance)) or "0"
     return f'<p class="equation"><span>{_at(left)} = {right}</span> {noise}</p>'
 
 
@@ -74,7 +74,8 @@ def model(compiled: Compiled, regression_lags: int | None) -> str:
     process = _past("x", compiled.lags, B) * ("B" in used) + term("U") + term("C", "c")
     observation = term("Z", "x") + term("A") + term("D", "d")
     start = "at the first row" if compiled.tinitx else "one step before the first row"
-    start += ", from their stationary distribution" if compiled.stationary else ", from N(x0, V0)"
+    prior = ", from N(x0, L V0 L′)" if "V0" in compiled.inner else ", from N(x0, V0)"
+    start += ", from their stationary distribution" if compiled.stationary else prior
     implied = compiled.stationary or len(compiled.diffuse) == len(compiled.labels("x0"))
     if compiled.diffuse and implied:
         start = "at the first row, from values of which nothing is assumed (a diffuse start)"
@@ -85,14 +86,19 @@ def model(compiled: Compiled, regression_lags: int | None) -> str:
         for letter in M
         if M[letter].fixed.size and not (implied and letter in ("x0", "V0"))
     ]
+    rows += [
+        (FACTORS[k], f"what multiplies the errors of {k}", "fixed", "0") for k in compiled.inner
+    ]
+    shared = listed(compiled.names[k].split(".", 1)[1] for k in compiled.shared)
     return (
-        _equation("x", process, "w", symbol("Q"))
-        + _equation("y", observation, "v", symbol("R"))
+        _equation("x", process, "w", symbol("Q"), "G" * ("Q" in compiled.inner))
+        + _equation("y", observation, "v", symbol("R"), "H" * ("R" in compiled.inner))
         + page.paragraph(
             f"y holds the {len(compiled.series)} series, and x the",
             f"{counted(len(compiled.states), 'hidden state')} ({listed(compiled.states, 15)}).",
             f"The states start {start}.",
             "That assumes that B is stable." * compiled.stationary,
+            f"These are each one parameter, in whichever matrix: {shared}." * bool(shared),
         )
         + page.table(rows)
     )
@@ -100,7 +106,8 @@ def model(compiled: Compiled, regression_lags: int | None) -> str:
 
 def _form(compiled: Compiled, letter: str) -> str:
     """A matrix's pattern in words, read from the pattern itself."""
-    M, m = compiled.matrices[letter], len(compiled.states)
+    M = compiled.stated(letter)
+    m = None if letter in compiled.inner else len(compiled.states)
     rows = m if DIMS[letter][0] == "state" and letter not in ("x0", "V0") else None
     columns = m if letter in "QZ" else None
     free, fixed = M.free[0, :rows, :columns], M.fixed[0, :rows, :columns]

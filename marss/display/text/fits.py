@@ -14,6 +14,7 @@ from marss.data.time.grid import counted, show
 from marss.display.text.sections import Section, numbers, shortened, tabled
 from marss.errors import listed
 from marss.model.compiled import Compiled
+from marss.model.given import FACTORS
 from marss.model.linear import Linear
 
 if TYPE_CHECKING:
@@ -138,6 +139,24 @@ def matrices(model: Compiled, params: xr.Dataset) -> list[Section]:
             B = params["B"][k] if model.lags > 1 else params["B"]
             blank = ~M["B"].nonzero[0, :m, k * m : (k + 1) * m]
             found.append(interactions(B, k, model.lags, blank))
+    for letter in model.inner:
+        key = FACTORS[letter]
+        if params[key].ndim == params[letter].ndim == 2:
+            G, S = params[key], params[letter]
+            found.append(grid(f"What multiplies the errors ({key})", "", G, G.values == 0))
+            found.append(grid(f"Their covariance ({letter})", "", S))
+            rows = G[G.dims[0]].values
+            whole = {G.dims[0]: rows, f"{G.dims[0]}_2": rows}
+            params = params.assign({letter: xr.DataArray(G.values @ S.values @ G.values.T, whole)})
+
+    def named(text: str, letter: str) -> str:
+        key = FACTORS.get(letter)
+        return (
+            text.replace(f"({letter})", f"({key} {letter} {key}')")
+            if letter in model.inner
+            else text
+        )
+
     for letter, title in _TITLES.items():
         if letter in params and not M[letter].varies:
             nonzero = M[letter].nonzero[0][tuple(map(slice, params[letter].shape))]
@@ -146,9 +165,9 @@ def matrices(model: Compiled, params: xr.Dataset) -> list[Section]:
             else:
                 shown = letter != "Z" or bool(M["Z"].names)
             if shown:
-                found.append(grid(title, "", params[letter], ~nonzero))
-    columns = {"level (A)": "A", "observation variance (R)": "R"}
-    by_state = {"growth (U)": "U", "process variance (Q)": "Q"}
+                found.append(grid(named(title, letter), "", params[letter], ~nonzero))
+    columns = {"level (A)": "A", named("observation variance (R)", "R"): "R"}
+    by_state = {"growth (U)": "U", named("process variance (Q)", "Q"): "Q"}
     if not model.stationary and model.lags == 1:
         by_state["start (x0)"] = "x0"
         if model.diffuse:
@@ -193,10 +212,15 @@ def parameters(table: pd.DataFrame, model: Compiled, notes: list[str]) -> Sectio
 def meanings(model: Compiled) -> list[str]:
     """Each parameter in words."""
     found, sources = [], {"C": model.covariates, "D": model.d_covariates}
-    for letter, M in model.matrices.items():
-        rows, (single, diagonal, shared) = model.labels(letter), _MEANINGS[letter]
-        columns = sources.get(letter, rows if letter == "R" else model.labels("B"))
-        for k in range(len(M.names)):
+    for letter in model.matrices:
+        M, rows = model.stated(letter), model.stated_labels(letter)
+        single, diagonal, shared = _MEANINGS[letter]
+        columns = sources.get(letter, rows if letter in FACTORS else model.labels("B"))
+        for k, position in enumerate(model.positions[letter]):
+            if position in model.shared:
+                users = [other for other, own in model.positions.items() if position in own]
+                found += [f"shared by {listed(users)}"] * (letter == users[0])
+                continue
             own = M.param == k
             cells = set(zip(M.row[own].tolist(), M.col[own].tolist(), strict=True))
             text = diagonal if diagonal and all(i == j for i, j in cells) else single

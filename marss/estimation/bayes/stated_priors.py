@@ -58,7 +58,7 @@ def _as_priors(value: Any, what: str) -> list[Any]:
 
 def _axes(model: Compiled, letter: str) -> list[tuple[str, tuple[str, ...]]]:
     """The name and labels of each axis of a matrix, as `fit.params` has them."""
-    labels, dims = labels_of(model), dims_of(letter, model.lags)
+    labels, dims = labels_of(model), dims_of(letter, model)
     dims = ("lag", *dims) if letter == "B" and model.lags > 1 else dims
     return [(dim, tuple(map(str, labels[dim]))) for dim in dims]
 
@@ -73,7 +73,7 @@ def _find(model: Compiled, key: Any, what: str) -> tuple[int, float, float]:
             + hint(key, [*(k for k, M in model.matrices.items() if M.names), *model.names])
         )
     letter, *names = key
-    axes, M = _axes(model, letter), model.matrices[letter]
+    axes, M = _axes(model, letter), model.stated(letter)
     if letter in COVARIANCES and len(names) == 1:
         names *= 2
     if len(names) != len(axes):
@@ -87,7 +87,7 @@ def _find(model: Compiled, key: Any, what: str) -> tuple[int, float, float]:
     entries = np.flatnonzero((M.row == row) & (M.col == col))
     if not len(entries):
         raise ModelError(f"{what} has no effect: the model fixes that cell.")
-    params = M.param[entries] + model.slices[letter].start
+    params = model.positions[letter][M.param[entries]]
     forms = set(zip(params, M.fixed.flat[M.cell[entries]], M.coefficient[entries], strict=True))
     if len(forms) > 1:
         options = [model.names[i] for i in np.unique(params)]

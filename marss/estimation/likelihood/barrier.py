@@ -30,7 +30,7 @@ class _Barrier:
     def __init__(self, model: Compiled) -> None:
         self.size, self.parts = model.n_params, []
         for letter in COVARIANCES:
-            M = model.matrices[letter]
+            M = model.stated(letter)
             for t in np.unique(M.regime):
                 for rows in components(M.nonzero[t]):
                     e = np.flatnonzero((M.time == t) & np.isin(M.row, rows))
@@ -40,7 +40,7 @@ class _Barrier:
                         i, j = np.searchsorted(rows, M.row[e]), np.searchsorted(rows, M.col[e])
                         basis[which, i, j] = M.coefficient[e]
                         fixed = M.fixed[t][np.ix_(rows, rows)]
-                        self.parts.append((params + model.slices[letter].start, fixed, basis))
+                        self.parts.append((model.positions[letter][params], fixed, basis))
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Its value, gradient and negative Hessian; the value is -inf at or beyond the edge."""

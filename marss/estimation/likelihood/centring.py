@@ -65,7 +65,7 @@ def centre(problem: Problem) -> tuple[Problem, Callable[[np.ndarray, float], np.
         theta = theta.copy()
         for letter, change in (("U", level - B @ level - C @ c), ("x0", level), ("A", -D @ d)):
             own = M[letter].own[0, :, 0]
-            theta[model.slices[letter]][own[own >= 0]] += sign * change[own >= 0]
+            theta[model.positions[letter][own[own >= 0]]] += sign * change[own >= 0]
         return theta
 
     y = problem.y - M["Z"].fixed[0] @ level

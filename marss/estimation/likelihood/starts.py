@@ -17,6 +17,7 @@ from marss.model.stable import spectral_radius
 # The likelihood's maxima differ mostly in these two, so the starts span them: noisy dynamics
 # seen clearly, a slow signal under heavy error, and overcompensation.
 RECIPES = ((0.5, 0.2), (0.9, 0.97), (-0.3, 0.7))
+_STAKES = ("Q", "R", "V0", "B", "Z", "U", "x0")  # the first must be valid; B must be stable
 
 
 def _mean(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -58,6 +59,15 @@ class Starts:
 
     def _set(self, letter: str, target: np.ndarray) -> None:
         self.base[self.model.slices[letter]] = self.model.matrices[letter].nearest(target)
+
+    def _put(self, theta: np.ndarray, letter: str, values: np.ndarray) -> None:
+        """Set a matrix's parameters, but for those that a matrix with more at stake shares."""
+        positions = self.model.positions
+        own = positions[letter]
+        if len(self.model.shared):
+            taken = [i for other in _STAKES[: _STAKES.index(letter)] for i in positions[other]]
+            values = np.where(np.isin(own, taken), theta[own], values)
+        theta[own] = values
 
     def _value(self, letter: str) -> np.ndarray:
         return self.model.matrices[letter].at(self.base[self.model.slices[letter]])
@@ -127,7 +137,7 @@ class Starts:
         theta = self._assemble(B * sd[:, None] / sd, Q, noise * self.rough)
         if self.model.matrices["Z"].names:
             loadings = theta[self.model.slices["Z"]]
-            loadings *= rng.normal(0.5, 1.0, len(loadings))
+            self._put(theta, "Z", loadings * rng.normal(0.5, 1.0, len(loadings)))
         return theta
 
     def _assemble(self, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
@@ -144,17 +154,21 @@ class Starts:
                 theta[where["B"]] = 0.7 * theta[where["B"]] + 0.3 * model.stable
         if M["U"].names:
             level = np.tile(self.level, model.lags)[:, None]
-            theta[where["U"]] = M["U"].nearest(level - M["B"].at(theta[where["B"]]) @ level)
+            self._put(theta, "U", M["U"].nearest(level - M["B"].at(theta[where["B"]]) @ level))
         if M["x0"].names:
-            theta[where["x0"]] = M["x0"].nearest(np.tile(self.first, model.lags)[None, :, None])
+            self._put(theta, "x0", M["x0"].nearest(np.tile(self.first, model.lags)[None, :, None]))
         Q = np.tile(Q, model.lags)
         for letter, variances in (("Q", Q), ("R", R), ("V0", 2 * Q)):
             if M[letter].names:
-                theta[where[letter]] = self._covariance(letter, variances)
+                self._put(theta, letter, self._covariance(letter, variances))
         return theta
 
     def _covariance(self, letter: str, variances: np.ndarray) -> np.ndarray:
-        M, target = self.model.matrices[letter], np.diag(variances)[None]
+        if inner := self.model.inner.get(letter):  # each error's share of the rows that it reaches
+            squares = (inner.factor**2).mean(axis=0)
+            load = (squares / variances[: len(squares), None]).T * np.count_nonzero(squares, axis=1)
+            variances = 1 / np.where(load.any(axis=1), load.max(axis=1), 1.0)
+        M, target = self.model.stated(letter), np.diag(variances)[None]
         if M.simple and not M.fixed.any() and (M.coefficient > 0).all() and M.diagonal:
             return M.nearest(target, np.sqrt(variances))
         theta = valid_near(M, target)
@@ -168,7 +182,7 @@ class Starts:
         """The nearest θ to the user's (time or 1, rows, cols) matrices; the data give the rest."""
         model, theta = self.model, self.recipe(*RECIPES[0])
         for letter, values in matrices.items():
-            M = model.matrices[letter]
+            M = model.stated(letter)
             theta[model.slices[letter]] = own = M.nearest(values)
             if letter in COVARIANCES and not is_semidefinite(M.at(own)):
                 raise ModelError(f"The start for {letter} is not a valid covariance matrix.")
