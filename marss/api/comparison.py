@@ -16,12 +16,14 @@ from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.score import CRITERIA, Score
 from marss.analysis.selection import nesting
 from marss.errors import DataError, ModelError, listed, warn
+from marss.estimation.likelihood.start_term import start_term
 from marss.machine import printable
 from marss.model.stable import spectral_radius
 from marss.results.fit import Fit
 from marss.results.var import VarFit
 
 _ROUNDING = 1e-4  # in a log-likelihood at its maximum
+_START_TERM = 0.05
 
 
 def compare(fits: Any, *more: Any, criterion: str = "aicc") -> pd.DataFrame:
@@ -201,6 +203,24 @@ def _require_same_data(fits: Mapping[str, Any]) -> None:
                 f"{first_name} and {name} are fits to different data, so their likelihoods cannot "
                 f"be compared: {reason}. {way_out}"
             )
+        counts = [len(one._estimates.model.diffuse) for one in (first, fit)]
+        if counts[0] != counts[1]:
+            raise ModelError(
+                f"{first_name} and {name} have {counts[0]} and {counts[1]} diffuse states, "
+                "counting lags. Each uses up one observation, so the likelihoods cannot be "
+                "compared. Start both alike, or compare them with cross_validate."
+            )
+    problems = [
+        (fit._estimates.problem, fit._estimates.theta)
+        for fit in fits.values()
+        if fit._estimates.model.diffuse
+    ]
+    if (spread := np.ptp([start_term(*pair) for pair in problems] or [0.0])) > _START_TERM:
+        warn(
+            f"Up to {spread:.2f} of the differences in log-likelihood comes from the diffuse start "
+            "alone, which these fits see through different Z or B. That part is no evidence for "
+            'either. If it could change the answer, compare them with x0="unequal".'
+        )
 
 
 def _require_nested(small: Any, large: Any) -> tuple[list[str], list[str]]:

@@ -132,12 +132,11 @@ class Layout:
                 family[param] = -1 - param
             else:
                 family[param[::-1]] = 3 * row[::-1] * (side < 2) + side
-                noise, inner = (
-                    model.matrices[COVARIANCES[side]].nonzero,
-                    model.inner.get(COVARIANCES[side]),
-                )
+                noise = model.matrices[COVARIANCES[side]].nonzero
                 stiff = ~noise[steps[regime] % len(noise), row, row] | (side == 2)
-                self.update[param[stiff | bool(inner and not inner.fills)]] = DIRECT
+                self.update[param[stiff]] = DIRECT
+            if (inner := model.inner.get(COVARIANCES[side])) and not inner.fills:
+                self.update[param] = DIRECT  # G Q G' has no inverse, which EM's steps need
             part = 2 * equation + covariance
             parts.append(
                 np.array([part, cell, param, row * (not by_series), col, M.coefficient[e]])

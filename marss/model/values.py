@@ -13,6 +13,7 @@ from marss.errors import ModelError
 from marss.model.build import build
 from marss.model.compiled import Compiled
 from marss.model.given import ALL_DIMS, DIMS, FACTORS, plain, suggestion
+from marss.model.inner import build_inner
 from marss.model.lags import companion
 
 
@@ -57,15 +58,19 @@ def numbers_for(model: Compiled, given: Mapping[str, Any], time: Sequence[Any]) 
         if letter not in DIMS or not model.matrices[letter].names:
             continue
         value = split_infinite(value)[0] if letter == "V0" else value
-        value, dims = plain(letter, value), dims_of(letter, model)
-        if letter == "B" and model.lags > 1:
+        value, dims, key = plain(letter, value), dims_of(letter, model), FACTORS.get(letter, "")
+        if key in given:
+            pair = {letter: value, key: plain(key, given[key])}
+            M = build_inner(letter, pair, labels[dims_of(key, model)[0]], time).spread()
+        elif letter == "B" and model.lags > 1:
             M = companion(value, model.states, model.lags)
         else:
             cols = labels[dims[1]] if len(dims) > 1 else ("",)
             M = build(letter, value, labels[dims[0]], cols, time)
+            M = model.inner[letter]._replace(matrix=M).spread() if letter in model.inner else M
         if M.names:
             raise ModelError(f"The start for {letter} must be numbers, but has {M.names[0]!r}.")
-        result[letter] = np.nan_to_num(M.padded(*model.stated(letter).fixed.shape[1:]).fixed)
+        result[letter] = np.nan_to_num(M.padded(*model.matrices[letter].fixed.shape[1:]).fixed)
     return result
 
 

@@ -13,7 +13,7 @@ from marss.analysis.dynamics import community, shocks
 from marss.analysis.estimates import Estimates
 from marss.display.text.sections import Printed
 from marss.errors import ModelError, warn_of
-from marss.model.given import DIMS
+from marss.model.given import ALL_DIMS
 from marss.results.pairing import SMOOTHED, SPANNING, WIDENED, comparable, fitted_kind, using
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Result(Printed):
 
     @property
     def params(self) -> xr.Dataset:
-        """B, U, Q, Z, A, R, x0 and V0, with C and D where there are covariates.
+        """B, U, Q, Z, A, R, x0 and V0, with C, D, G, H and L where the model has them.
 
         B is over (state, source), or (lag, state, source) if there are several lags. A posterior
         gives its means, and no x0 or V0 if the start is stationary. Least squares gives B by lag,
@@ -409,11 +409,12 @@ class Result(Printed):
         level: float = 0.95,
         interval: str = WIDENED,
         bootstrap: Any = None,
+        full: bool = False,
     ) -> xr.Dataset:
         """y_t - (Z x_t + A + D d_t) and the states' own errors, with tests, outliers and breaks.
 
         Whatever the `kind`, the tests use the one-step-ahead errors, which alone are independent,
-        and the flags use all the data.
+        and the flags use all the data. The first steps of a diffuse or wide start are not tested.
 
         Parameters
         ----------
@@ -425,6 +426,9 @@ class Result(Printed):
             most a fifth of the steps.
         level : float
             If the model is right, there are no flags at all with at least this probability.
+        full : bool
+            Add each step's `covariance`, `state_covariance` and `cross_covariance`, and for any
+            `kind` the independent forms `cholesky`, `state_cholesky` and `state_block_cholesky`.
 
         Returns
         -------
@@ -440,7 +444,8 @@ class Result(Printed):
         """
         from marss.analysis.diagnostics.residuals import residuals
 
-        return residuals(using(self._estimates, bootstrap, interval), kind, lags, level, interval)
+        est = using(self._estimates, bootstrap, interval)
+        return residuals(est, kind, lags, level, interval, full)
 
     def cross_validate(
         self,
@@ -505,6 +510,7 @@ class Result(Printed):
             The `predicted`, `filtered` and `smoothed` states, each with its `_cov`; `lag_one_cov`,
             cov(x_t, x_{t-1} | y); the one-step `innovation` and its `innovation_cov`; the `gain`,
             which is zero for a gap; the smoothed `start` and `start_cov`; and `loglik`.
+            Until data tell of a diffuse state, it is NaN and its variance is infinite.
         """
         from marss.analysis.prediction.kalman import kalman
 
@@ -594,7 +600,7 @@ class Result(Printed):
             if hasattr(type(self), name):  # a property failed; let it say how
                 return object.__getattribute__(self, name)
             hint = f" {_ELSEWHERE[name]}" if name in _ELSEWHERE else ""
-            if name in DIMS:
+            if name in ALL_DIMS:
                 if name in (params := self._estimates.params):
                     return params[name].copy()
                 hint = f" Its matrices are {', '.join(params)}."

@@ -212,9 +212,9 @@ class Fit(FittedResult):
             the fitted scale, if they were prepared otherwise or not at all.
         start : {"new", "same", "continue"}
             "new" is for another place or period: an x0 that was estimated is estimated again.
-            "same" keeps x0, for the fitted series with more rows. A stationary start stays so
-            under either. "continue" is for the steps that directly follow the fitted data, and
-            starts from their last state.
+            "same" keeps x0, for the fitted series with more rows. A stationary or diffuse start
+            stays so under either. "continue" is for the steps that directly follow the fitted
+            data, and starts from their last state.
         matrices : mapping, optional
             As in `forecast`; needed for a matrix that changes with time, unless `y` has the
             same times as the fitted data.

@@ -53,7 +53,7 @@ def test_only_what_needs_the_number_goes_without(letter, more):
 
 def test_the_gaps_go_round(tmp_path):
     whole, blank, y, d = fits("R")
-    assert blank.params.R.isnull().sum() == 4
+    assert (np.isnan(blank.params.R.values.diagonal(0, 1, 2)) == GAPS).all()
     assert marss.smooth(y, blank.model, blank.params, d=d).loglik == pytest.approx(blank.loglik)
     assert blank.apply(y, d=d).loglik == pytest.approx(blank.loglik)
     assert (marss.simulate(blank.params, T, seed=0, d=d).isnull() == GAPS).all()
@@ -71,7 +71,7 @@ def test_a_decline_from_an_unknown_level_is_refused():
     _, blank, _, _ = fits("A")
     ahead = dict.fromkeys("RZD", "last") | {"A": 0}
     with pytest.raises(ModelError, match="last step"):
-        blank.extinction_risk(2, decline=0.5, logged=True, d=[0.0, 0.0], matrices=ahead)
+        blank.quasi_extinction(2, decline=0.5, logged=True, matrices=ahead)
 
 
 def test_a_number_that_the_likelihood_needs_must_be_there():

@@ -36,8 +36,8 @@ def residuals(
     problem, residual = est.problem, found["residual"]
 
     def at(_: int, theta: np.ndarray) -> np.ndarray:
-        moments = state_moments(smooth_states(problem, theta), kind)
-        return problem.y - expected_observations(problem, theta, *moments)[0]
+        mean, variance = expected_observations(problem, theta, smooth_states(problem, theta), kind)
+        return np.where(np.isinf(variance), np.nan, problem.y - mean)
 
     each = np.array(list(at_each(at, spaced(est, problem.y.size))))
     limits = est.draws.summarise(residual.values, each, level, interval)
@@ -78,7 +78,7 @@ def _of_filter(est: Estimates, kind: str, lags: Any, level: float, full: bool) -
     unknown |= blank_series(est.model.blanks, "ZAD")
     blank = blank_series(est.model.blanks, "ZADR") & ~seen
     V = np.where(blank[:, :, None] | blank[:, None], np.nan, V)
-    cross = np.where(blank[:, :, None], np.nan, cross)
+    cross = np.where(seen[:, :, None], cross, np.nan)
     no_step = early & (kind == "predicted")
     no_step[: filter_.tinitx] |= kind != "predicted"  # none leads to the first row
     v, w = np.where(seen & ~unknown, v, np.nan), np.where(no_step, np.nan, w)

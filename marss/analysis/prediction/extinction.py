@@ -160,7 +160,14 @@ class Risk:
         """The shares of paths that have fallen, and that are low: (2, now and ahead, result)."""
         problem, target, model = self.problem, self.target, self.problem.model
         smoothed, projector = smooth_states(problem, theta), Projector(self.future.steps(theta))
-        past = Steps.of({k: model.value(k, theta) for k in LETTERS}, problem.c, 0 * problem.d)
+        values = {k: model.value(k, theta) for k in LETTERS}
+        past = Steps.of(values | {"D": np.nan_to_num(values["D"])}, problem.c, 0 * problem.d)
+        lacking = np.isnan(past.Z[-1].sum(axis=1) + past.level[-1])[target.columns]
+        if target.decline is not None and lacking.any():
+            raise ModelError(
+                "A decline is measured from the last step, where Z or A is missing. Give their "
+                "numbers there, or use a threshold."
+            )
         time = target.y.time[-1:].append(self.future.time)
         size = max(1, _BATCH // (len(time) * (problem.layout.m + problem.layout.n)))
         counts = np.zeros((2, len(time), len(target.names)))

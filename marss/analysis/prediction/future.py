@@ -27,10 +27,10 @@ from marss.data.transforms.record import Record
 from marss.errors import DataError, ModelError, silenced
 from marss.model.build import build
 from marss.model.compiled import Compiled
-from marss.model.given import DIMS, as_groups, plain, shape_of, suggestion
+from marss.model.given import DIMS, FACTORS, as_groups, plain, shape_of, suggestion
 from marss.model.lags import companion
 from marss.model.linear import Linear
-from marss.model.values import labels_of
+from marss.model.values import dims_of, labels_of
 
 LETTERS = ("B", "U", "C", "Q", "Z", "A", "D", "R")
 
@@ -67,7 +67,15 @@ def ahead_of(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Futur
     y, model, steps = est.y, est.model, arguments.count(steps, "steps")
     arguments.require_room(16 * steps * (len(y.names) + len(model.states)), "steps")
     blank = Table(np.empty((steps, 0)), future_times(y, steps), (), stepping(y))
-    return future_at(blank, est, covariates_for(est, blank, c, d), matrices)
+    future = future_at(blank, est, covariates_for(est, blank, c, d), matrices)
+    for letter, value in future.values(est.theta).items():
+        for cell in np.argwhere(np.isnan(value)):
+            name = y.names[cell[-len(DIMS[letter])]]
+            raise ModelError(
+                f"{letter} is missing for {name!r} in the steps ahead. "
+                f'Give its numbers: matrices={{"{letter}": ...}}.'
+            )
+    return future
 
 
 def stepping(y: Table) -> dict[str, Any]:
@@ -128,8 +136,10 @@ def _span(table: Table) -> str:
     return f"the {counted(len(table.time), 'step')} from {show(table.time[0])}"
 
 
-def future_at(table: Table, est: Estimates, inputs: list[Table | None], matrices: Any) -> Future:
-    """Check the matrices that the user gave for the steps of `table`."""
+def future_at(
+    table: Table, est: Estimates, inputs: list[Table | None], matrices: Any, same: bool = False
+) -> Future:
+    """Check the matrices that the user gave for the steps of `table`, which may be the `same`."""
     model, span = est.model, _span(table)
     given = {} if matrices is None else matrices
     if not isinstance(given, Mapping):
@@ -139,7 +149,7 @@ def future_at(table: Table, est: Estimates, inputs: list[Table | None], matrices
             hint = suggestion(str(letter), LETTERS)
             raise ModelError(f"matrices has {letter!r}, not one of {', '.join(LETTERS)}.{hint}")
     for letter in LETTERS:
-        if model.matrices[letter].varies and letter not in given:
+        if model.matrices[letter].varies and letter not in given and not same:
             raise ModelError(
                 f"{letter} changes with time, so give it for {span}: "
                 f'matrices={{"{letter}": ...}}, written as in the model, or "last" to hold it.'
@@ -155,7 +165,8 @@ def future_at(table: Table, est: Estimates, inputs: list[Table | None], matrices
     values = future.values(est.theta)
     for letter in sorted({"Q", "R"} & set(given)):
         for S in values[letter].reshape(-1, *values[letter].shape[-2:]):
-            arguments.require_covariance(S, model.labels(letter), f"The {letter} in matrices")
+            if not np.isnan(S).any():
+                arguments.require_covariance(S, model.labels(letter), f"The {letter} in matrices")
     return future
 
 
@@ -175,9 +186,14 @@ def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear 
     """A matrix in the model's language, whose names are the fit's own parameters."""
     if isinstance(value, str) and value == "last":
         return None
-    own, dims = model.matrices[letter], DIMS[letter]
+    own, dims = model.matrices[letter], dims_of(letter, model)
     if not own.fixed.size:
         raise ModelError(f"matrices has {letter}, but this fit has no covariates {letter.lower()}.")
+    inner = model.inner.get(letter)
+    if inner and len(inner.factor) > 1:
+        raise ModelError(
+            f'{FACTORS[letter]} changes with time, so {letter} in matrices can only be "last".'
+        )
     rows, cols = [*(labels_of(model)[dim] for dim in dims), ("",)][:2]
     try:
         value = plain(letter, value)
@@ -197,4 +213,5 @@ def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear 
                 f"numbers{', or ' if own.names else ''}{', '.join(map(repr, own.names[:12]))}."
             )
     index = np.array([own.names.index(name) for name in M.names], np.int64)
-    return replace(M, param=index[M.param], names=own.names).padded(*own.fixed.shape[1:])
+    M = replace(M, param=index[M.param], names=own.names)
+    return (inner._replace(matrix=M).spread() if inner else M).padded(*own.fixed.shape[1:])

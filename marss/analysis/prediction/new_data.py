@@ -10,9 +10,8 @@ import numpy as np
 
 from marss import arguments
 from marss.analysis.estimates import Estimates
-from marss.analysis.prediction.disturbances import spread_of
+from marss.analysis.prediction.disturbances import last_spread
 from marss.analysis.prediction.future import (
-    LETTERS,
     columns_for,
     covariates_for,
     future_at,
@@ -91,34 +90,30 @@ def carried(
     compiled, theta, old = est.model, est.theta, est.y
     start = arguments.choice(start, STARTS, "start")
     y = matching(data, old, start)
-    own = {k: compiled.value(k, theta) for k in LETTERS if compiled.matrices[k].varies}
     rows = by_time(y.time, old.time, old, "y") if y.step == old.step else np.array([-1])
-    if start == "same" and rows[0] != 0 and not compiled.stationary and y._labelled:
+    unknown = len(compiled.diffuse) == len(compiled.labels("x0"))
+    if start == "same" and rows[0] != 0 and not (compiled.stationary or unknown) and y._labelled:
         warn(
             f'With start="same", x0 is that of {show(old.time[0])}, but y begins at '
             f'{show(y.time[0])}. Give the earlier rows too, or use start="new".',
             DataWarning,
         )
     same = y.time.equals(old.time) or np.array_equal(rows, np.arange(len(y.time)))
-    if same and (matrices is None or isinstance(matrices, dict)):
-        matrices = own | (matrices or {})
-        for letter in own.keys() & set("UCQZ"):
-            if matrices[letter] is own[letter]:
-                matrices[letter] = _without_lags(letter, own[letter], len(compiled.states))
     inputs = covariates_for(est, y, c, d, start != "new")
-    future = future_at(y, est, inputs, matrices)
+    future = future_at(y, est, inputs, matrices, same)
     m, values = len(compiled.states), future.values(theta)
     given: dict[str, Any] = {k: _without_lags(k, v, m) for k, v in values.items() if v.size}
     if compiled.lags > 1:
         given["B"] = by_lag(values["B"], m)
     if start == "continue":
         smoothed = est.smoothed
-        root = spread_of(smoothed.filtered_cov[-1], smoothed.predicted_cov[-1])
+        root = last_spread(smoothed)
         given |= {"x0": smoothed.filtered[-1], "V0": root @ root.T}
-    elif compiled.stationary:
-        given["x0"] = "stationary"
+    elif compiled.stationary or unknown:
+        given["x0"] = "diffuse" if unknown else "stationary"
     else:
         given |= {letter: compiled.value(letter, theta) for letter in ("x0", "V0")}
+        given["x0"] = ["diffuse" if k in compiled.diffuse else x for k, x in enumerate(given["x0"])]
         if start == "new":
             given["x0"] = model._given.get("x0", "unequal")
     tinitx = 0 if start == "continue" else compiled.tinitx

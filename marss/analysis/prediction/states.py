@@ -48,7 +48,7 @@ def fitted(
     noisy = arguments.choice(interval, ("confidence", "prediction"), "interval") == "prediction"
 
     def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
-        mean, variance = expected_observations(est.problem, theta, *state_moments(smoothed, kind))
+        mean, variance = expected_observations(est.problem, theta, smoothed, kind)
         R = np.diagonal(est.model.value("R", theta), axis1=-2, axis2=-1) if noisy else 0.0
         return mean, variance + R
 
@@ -72,12 +72,13 @@ def state_moments(smoothed: Smoothed, kind: Any) -> tuple[np.ndarray, np.ndarray
 
 
 def expected_observations(
-    problem: Problem, theta: np.ndarray, mean: np.ndarray, cov: np.ndarray
+    problem: Problem, theta: np.ndarray, smoothed: Smoothed, kind: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Z x + A + D d and its variance, (T, n), for states with this mean and covariance."""
+    """Z x + A + D d and its variance, (T, n), for the states of one of KINDS."""
+    mean = state_moments(smoothed, kind)[0]
     Z, A, D = (problem.model.value(letter, theta) for letter in "ZAD")
     level = A + (Z @ mean[:, :, None] + D @ problem.d[:, :, None])[:, :, 0]
-    return level, ((Z @ cov) * Z).sum(axis=-1)
+    return level, smoothed.variances(kind, Z)
 
 
 def imputed(
@@ -91,7 +92,7 @@ def imputed(
     """
     y, seen, V = problem.y, ~np.isnan(problem.y), smoothed.smoothed_cov
     Z, R = problem.model.value("Z", theta), problem.model.value("R", theta)
-    mean, variance = expected_observations(problem, theta, smoothed.smoothed, V)
+    mean, variance = expected_observations(problem, theta, smoothed, "smoothed")
     variance = variance + np.diagonal(R, axis1=-2, axis2=-1)
     if problem.layout.correlated:
         for t in np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1)):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from marss.model.compiled import Compiled
-from marss.model.given import DIMS
+from marss.model.given import DIMS, FACTORS
 
 _MOST_WRITTEN = 10  # rows or columns; amsmath's own limit
 _ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
@@ -21,7 +21,7 @@ _ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
 
 def latex(model: Compiled, theta: np.ndarray | None) -> str:
     """With the names of the parameters, or with their values at θ."""
-    M, m = model.matrices, len(model.states)
+    M, m = {letter: model.stated(letter) for letter in model.matrices}, len(model.states)
 
     def matrix(letter: str, lag: int = 0) -> str:
         symbol = rf"\mathbf{{{letter[0]}}}" + {"x0": "_0", "V0": "_0"}.get(letter, "")
@@ -29,10 +29,20 @@ def latex(model: Compiled, theta: np.ndarray | None) -> str:
         symbol = r"\boldsymbol{\mu}" if letter == "x0" else symbol
         rows = m if DIMS[letter][0] == "state" and letter not in ("x0", "V0") else None
         columns = slice(lag * m, (lag + 1) * m) if letter in "BQZ" else slice(None)
+        if letter in model.inner:
+            rows, columns = None, slice(None)
         if M[letter].varies or max(M[letter].fixed[0, :rows, columns].shape) > _MOST_WRITTEN:
             return symbol
         cells = _cells(model, letter, theta)[:rows, columns]
         return _bracketed([" & ".join(row) for row in cells])
+
+    def factor(letter: str) -> str:
+        if letter not in model.inner:
+            return ""
+        G = model.inner[letter].factor
+        if len(G) > 1 or max(G.shape) > _MOST_WRITTEN:
+            return rf"\mathbf{{{FACTORS[letter]}}}" + "_t" * (len(G) > 1) + " "
+        return _bracketed([" & ".join(map(_number, row)) for row in G[0]]) + " "
 
     def used(letter: str) -> bool:
         return bool(M[letter].nonzero.any())
@@ -49,8 +59,14 @@ def latex(model: Compiled, theta: np.ndarray | None) -> str:
     process += [f"{matrix('C')} {_vector(model.covariates, 'c', 't')}"] if used("C") else []
     seen = [f"{matrix('Z')} {x}", *[matrix("A")] * used("A")]
     seen += [f"{matrix('D')} {_vector(model.d_covariates, 'd', 't')}"] if used("D") else []
-    process, seen = process + [r"\mathbf{w}_t"] * used("Q"), seen + [r"\mathbf{v}_t"] * used("R")
-    start = rf"\mathrm{{N}}\left({matrix('x0')}, {matrix('V0')}\right)"
+    process += [factor("Q") + r"\mathbf{w}_t"] * used("Q")
+    seen += [factor("R") + r"\mathbf{v}_t"] * used("R")
+    V0 = rf"{factor('V0')}{matrix('V0')} {factor('V0')}^\top" if factor("V0") else matrix("V0")
+    start, names = rf"\mathrm{{N}}\left({matrix('x0')}, {V0}\right)", model.labels("x0")
+    if len(model.diffuse) == len(names):
+        start = r"\text{diffuse}"
+    elif model.diffuse:
+        start += _text(f", but diffuse for {', '.join(names[k] for k in model.diffuse)}")
     lines = [
         f"{x} &= {' + '.join(process) or '0'}",
         *[noise("w", "Q")] * used("Q"),
@@ -82,16 +98,15 @@ def _number(value: float) -> str:
 
 
 def _cells(model: Compiled, letter: str, theta: np.ndarray | None) -> np.ndarray:
-    M = model.matrices[letter]
+    M = model.stated(letter)
     if theta is not None:
-        value = model.value(letter, theta).reshape(M.fixed.shape[1:])
+        value = model.value(letter, theta, stated=True).reshape(M.fixed.shape[1:])
         return np.vectorize(_number, [object])(value)
     cells = np.vectorize(_number, [object])(M.fixed[0])
     for i, j, k, weight in zip(M.row, M.col, M.param, M.coefficient, strict=True):
         size = "" if abs(weight) == 1 else _number(abs(weight)) + r"\,"
-        term = (
-            f"{size}{letter[0].lower()}_{{{_text(M.names[k].replace('(', '').replace(')', ''))}}}"
-        )
+        owner = model.owners[model.positions[letter][k]][0]  # one symbol for a shared parameter
+        term = f"{size}{owner[0].lower()}_{{{_text(M.names[k].replace('(', '').replace(')', ''))}}}"
         first = cells[i, j] == "0"
         cells[i, j] = (
             "-" * int(weight < 0) + term

@@ -182,9 +182,9 @@ class Starts:
         """The nearest θ to the user's (time or 1, rows, cols) matrices; the data give the rest."""
         model, theta = self.model, self.recipe(*RECIPES[0])
         for letter, values in matrices.items():
-            M = model.stated(letter)
+            M = model.matrices[letter]
             theta[model.slices[letter]] = own = M.nearest(values)
-            if letter in COVARIANCES and not is_semidefinite(M.at(own)):
+            if letter in COVARIANCES and not is_semidefinite(model.stated(letter).at(own)):
                 raise ModelError(f"The start for {letter} is not a valid covariance matrix.")
         first = model.matrices["B"].at(theta[model.slices["B"]])[0]
         if model.stationary and spectral_radius(first) >= 1 - 1e-9:

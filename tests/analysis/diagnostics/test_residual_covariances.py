@@ -45,7 +45,8 @@ def test_covariances_and_cholesky_forms(kind, V0):
         assert_allclose(found.covariance[t], v[t] @ cov @ v[t].T, atol=1e-7)
         if t:
             assert_allclose(found.state_covariance[t], w[t] @ cov @ w[t].T, atol=1e-7)
-            assert_allclose(found.cross_covariance[t - 1], v[t - 1] @ cov @ w[t].T, atol=1e-7)
+            cross = v[t - 1] @ cov @ w[t].T + 0 * y[t - 1, :, None]  # NaN in a gap
+            assert_allclose(found.cross_covariance[t - 1], cross, atol=1e-7)
     for t in (1, 2):
         seen = ~np.isnan(y[t])
         rows = np.vstack([v[t][seen], w[t + 1]])
