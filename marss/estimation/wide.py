@@ -67,8 +67,9 @@ def state_variances(problem: Problem) -> np.ndarray:
     acts = np.where(M["B"].free, 1.0, M["B"].fixed ** 2).mean(axis=0)[:m]
     acts = acts.reshape(m, model.lags, m).max(axis=1)
     with np.errstate(divide="ignore"):
-        scale = (rough[:, None] / squares).min(axis=0)
-        scale = np.where(np.isinf(scale) & (Q[:m] > 0) & M["Z"].free.any((0, 1))[:m], Q[:m], scale)
+        scale: np.ndarray = (rough[:, None] / squares).min(axis=0)
+        loaded = M["Z"].free[:, :, :m].any(axis=(0, 1))  # estimated loadings leave the units to Q
+        scale = np.where(np.isinf(scale) & (Q[:m] > 0) & loaded, Q[:m], scale)
         for _ in range(m if np.isinf(scale).any() else 0):  # seen only through other states
             scale = np.where(np.isinf(scale), (scale[:, None] / acts).min(axis=0), scale)
     usual = rough.min() if np.isfinite(rough).any() else 1.0
