@@ -214,3 +214,23 @@ def test_a_diffuse_likelihood_is_compared_only_with_its_like(fit):
 def test_a_level_beside_a_diffuse_walk_is_not_identified():
     fit = marss.fit(walks(0)[:, 0], B="identity", A="unequal", x0="diffuse")
     assert fit.coef().note["A.y1"] == "not identified"
+
+
+@pytest.mark.parametrize("rows", [(0, 1), slice(2)])
+def test_a_b_that_hides_the_start_is_no_maximum(rows):
+    truth = {"B": [[0.6, -0.2], [0.3, 0.5]], "Q": 0.3, "R": 0.1, "A": [3, 1]}
+    y = marss.simulate(truth, 60, seed=0).values
+    whole = marss.fit(y, x0="diffuse")
+    y[rows] = np.nan
+    gappy = marss.fit(y, x0="diffuse")
+    assert (whole.warnings, gappy.converged) == ((), True)
+    assert any("estimated cells of B" in text for text in gappy.warnings)
+    assert_allclose(gappy.params.B, whole.params.B, atol=0.15)
+    noise = np.append(np.nan, np.random.default_rng(0).normal(size=30))
+    assert "can hide the start" in marss.fit(noise, R=0, x0="diffuse").warnings[0]
+
+
+def test_a_start_that_no_data_determine_is_named():
+    fit = marss.fit(walks(0)[:, 0], B="identity", Z=[[1, 1]], Q=0.05, x0="diffuse")
+    assert "do not determine the diffuse start" in fit.warnings[0]
+    assert "do not determine" in str(fit)

@@ -9,8 +9,10 @@ import numpy as np
 from marss.analysis.dynamics.stability import instability
 from marss.analysis.estimators.levels import dropped_levels
 from marss.errors import listed
+from marss.estimation.engine import Engine
 from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Solution
 from marss.estimation.likelihood.relations import Relation, echoes, exact_relations
+from marss.estimation.likelihood.start_term import loses_sight, moved_by
 from marss.estimation.likelihood.unbounded import exploits, exploits_start
 from marss.estimation.problem import Problem
 from marss.model.stable import spectral_radius
@@ -23,6 +25,7 @@ _VARIANCES = {
 _ON_BOUNDARY = "The maximum is on a boundary, where standard errors do not hold."
 _FIX_R = "If you know R from replicate counts, fix it."
 _WILD_B = "B and the stability metrics may be far off; priors (fit.posterior) can help."
+_OTHER_START = 'Begin at a row with no gaps, fix those cells, or give x0="unequal" or a finite V0.'
 _FAR = 2.0  # standard deviations between a covariate's mean and zero
 _FEW = 3  # observations for each parameter
 _NEARLY_UNSTABLE = 0.999
@@ -38,6 +41,7 @@ def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
         *_boundaries(problem, solution),
         *_instability(problem, solution),
         *_unbounded_start(problem),
+        *_diffuse_start(problem, solution),
         *_rivals(solution),
         *_uncentred(problem),
     )
@@ -48,6 +52,13 @@ def _verdict(problem: Problem, solution: Solution) -> Iterator[str]:
     model = problem.model
     relations = exact_relations(problem.y) if model.n_params else []
     if solution.degenerate:
+        (engine := Engine(problem)).loglik(solution.theta)
+        if loses_sight(engine, False):
+            yield (
+                "The fit did not converge: the diffuse likelihood is unbounded, because B or Z can "
+                f"hide the start from the data. Do not use these estimates. {_OTHER_START}"
+            )
+            return
         copies = _named(problem, relations) if exploits(problem, relations) else echoes(problem)
         if copies:
             yield (
@@ -134,7 +145,7 @@ def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
         return
     model = problem.model
     for letter, (kind, meaning) in _VARIANCES.items():
-        M, labels = model.matrices[letter], np.array(model.labels(letter))
+        M, labels = model.stated(letter), np.array(model.stated_labels(letter))
         entries = solution.boundary[model.slices[letter]][M.param]
         rows = np.unique(M.row[entries])
         joint = np.isin(rows, M.row[entries & (M.row != M.col)])
@@ -178,6 +189,20 @@ def _unbounded_start(problem: Problem) -> Iterator[str]:
             "With V0 zero and tinitx=1, x0 can match a first observation exactly. The likelihood "
             "is then unbounded as R falls to zero, so this is at best a local maximum. Use "
             "tinitx=0, or fix R."
+        )
+
+
+def _diffuse_start(problem: Problem, solution: Solution) -> Iterator[str]:
+    if not problem.model.diffuse or solution.degenerate:
+        return
+    (engine := Engine(problem)).loglik(solution.theta)
+    if reason := engine.undetermined():
+        yield reason
+    elif letters := moved_by(problem, solution.theta):
+        yield (
+            f"The first values see the diffuse start through estimated cells of {listed(letters)}. "
+            "The likelihood gains as they see less of it, without limit, so this is a local "
+            f"maximum and those cells are pulled towards zero. {_OTHER_START}"
         )
 
 

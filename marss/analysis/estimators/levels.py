@@ -40,7 +40,7 @@ def dropped_levels(problem: Problem, solution: Solution) -> Dropped | None:
     if not lacking.any():
         return None
     rate, mean = _rate(problem, solution), np.zeros(len(lacking))
-    if not M["B"].names and M["x0"].names and rate > 1 - 1e-9:
+    if not M["B"].names and (M["x0"].names or model.diffuse) and rate > 1 - 1e-9:
         return None  # the start of a random walk is its level
     values = problem.y[:, lacking]
     mean[lacking], sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)

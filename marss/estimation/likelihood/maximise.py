@@ -17,6 +17,7 @@ from marss.estimation.likelihood.centring import centre
 from marss.estimation.likelihood.climber import Climb, Climber
 from marss.estimation.likelihood.inspection import is_degenerate, settle_on_boundary, unidentified
 from marss.estimation.likelihood.relations import echoes, exact_relations
+from marss.estimation.likelihood.start_term import loses_sight
 from marss.estimation.likelihood.starts import RECIPES, Starts
 from marss.estimation.likelihood.unbounded import exploits
 from marss.estimation.problem import Problem
@@ -209,7 +210,7 @@ def _examine(climber: Climber, climb: Climb, options: Options) -> None:
     """Find out why a climb has stopped short, and get it past an edge if that is the reason."""
     engine = climber.engine
     settled = _has_converged(climb, max(options.tol, _SCOUTING_GAP))
-    climb.degenerate = is_degenerate(engine, settled)
+    climb.degenerate = is_degenerate(engine, settled) or loses_sight(engine, settled)
     if climb.degenerate:
         climb.gap, climb.stalled = np.inf, True
     elif not settled and options.method != "em" and needs_barrier(engine, climb):
