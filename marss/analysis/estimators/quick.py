@@ -76,9 +76,10 @@ def _normal(est: MaximumLikelihood, rng: np.random.Generator) -> Replicates:
     shift = rng.standard_normal((_NORMAL_DRAWS, len(theta))) @ root * sd
     variance = np.isfinite(variance_floors(model)) & (theta > 0)
     grown = theta * np.exp(np.clip(shift / np.where(variance, theta, np.inf), -20, 20))
-    values, Q = np.where(variance, grown, theta + shift), model.matrices["Q"]
-    for row in values[:, model.slices["Q"]] if Q.names and not Q.diagonal else ():
-        spread, axes = np.linalg.eigh(Q.at(row))
+    values, Q = np.where(variance, grown, theta + shift), model.stated("Q")
+    own = model.slices["Q"]
+    for row in values if Q.names and not Q.diagonal else ():
+        spread, axes = np.linalg.eigh(Q.at(row[own]))
         if spread.min() < 0:  # a drawn Q need not be a covariance matrix; take the nearest one
-            row[:] = Q.nearest((axes * spread.clip(0)[:, None]) @ moments.transpose(axes))
+            row[own] = Q.nearest((axes * spread.clip(0)[:, None]) @ moments.transpose(axes))
     return Replicates(values, APPROXIMATE, np.isnan(known.diagonal()) & ~est.solution.boundary)
