@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from marss.analysis.diagnostics.leftovers import cautions_under
 from marss.analysis.mixture import Mixture, Moments
 from marss.analysis.score import Score
 from marss.data.table import Tables
@@ -112,7 +113,8 @@ class Estimates:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._cautions(), *self.origin.caveats)
+        left = cautions_under(self.model, self.tables)
+        return (*self._cautions(), *left, *self.origin.caveats)
 
     def _cautions(self) -> tuple[str, ...]:
         raise NotImplementedError

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from marss.analysis.diagnostics.leftovers import cautions_under
 from marss.analysis.dynamics.stability import ALL_METRICS, arrays_of_one
 from marss.analysis.dynamics.totals import abundance
 from marss.analysis.estimates import Estimates
@@ -77,7 +78,8 @@ class Fitter:
             problem = self._problem_for(site)
             solution = maximise(problem, self._options)
             results = self._results(problem, solution, site)
-            notes = cautions(problem, solution)
+            left = cautions_under(problem.model, (site.y, site.c, site.d))
+            notes = (*cautions(problem, solution), *left)
         except (DataError, ModelError) as error:
             return row, str(error), ""
         except (ArithmeticError, ValueError) as error:  # LAPACK's are ValueErrors

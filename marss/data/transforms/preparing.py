@@ -21,8 +21,8 @@ FILLS = {
     "mean": "the mean",
     "season": "the mean of the season",
 }
-_STEPS_A_YEAR = {"1 month": 12, "2 months": 6, "3 months": 4, "4 months": 3, "6 months": 2}
-_STEPS_A_YEAR |= {"1 week": 52, "2 weeks": 26, "4 weeks": 13, "1 day": 365}
+STEPS_A_YEAR = {"1 month": 12, "2 months": 6, "3 months": 4, "4 months": 3, "6 months": 2}
+STEPS_A_YEAR |= {"1 week": 52, "2 weeks": 26, "4 weeks": 13, "1 day": 365}
 
 
 def prepare(
@@ -230,7 +230,7 @@ def _log(table: Table, zeros: Any, add: float, notes: list[str]) -> np.ndarray:
 
 def seasonal_cycle(table: Table, period: int | None) -> dict[str, Any]:
     """How to tell the season of any time: by the calendar where there is one, else by counting."""
-    yearly = _STEPS_A_YEAR.get(table.step)
+    yearly = STEPS_A_YEAR.get(table.step)
     if period is None and yearly is None:
         raise DataError(
             f"A step of {table.step} does not show how long a seasonal cycle is. Give the number "

@@ -30,7 +30,7 @@ def season_of(time: pd.Index, cycle: dict[str, Any]) -> np.ndarray:
     if cycle["by"] == "month":
         return (pd.DatetimeIndex(time).month.to_numpy() - 1) * period // 12
     if cycle["by"] == "day":
-        day = pd.DatetimeIndex(time).dayofyear.to_numpy() - 1
+        day = pd.DatetimeIndex(time).day_of_year.to_numpy() - 1
         return np.minimum(day // (365 // period), period - 1)
     numbers = as_numbers(time, months=cycle["by"] == "months")
     return np.rint((numbers - cycle["origin"]) / cycle["step"]).astype(int) % period
