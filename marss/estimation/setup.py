@@ -17,6 +17,7 @@ from marss.estimation.least_squares import require_moderate
 from marss.estimation.problem import Problem
 from marss.model.build import build
 from marss.model.compiled import Compiled, compile_model
+from marss.model.diffuse import says_diffuse
 from marss.model.given import CELLS, FACTORS, LABELS, plain, shape_of
 from marss.model.size import check_size
 from marss.model.spec import Model
@@ -71,7 +72,7 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
         given["V0"], endless = split_infinite(given["V0"])
     if {"x0", "V0"} & set(model._given):  # the model sets the kind of start, if it says anything
         endless = None
-    elif endless is not None:
+    elif endless is not None or ("x0" in given and says_diffuse(plain("x0", given["x0"]))):
         model = model.replace(x0="zero", tinitx=_attrs(params).get("tinitx", model.tinitx))
     if model._given.get("x0") == "diffuse":
         given = {letter: value for letter, value in given.items() if letter not in ("x0", "V0")}
@@ -104,7 +105,7 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
         states = _labels(plain(key, given.get(key, 0)), axis) or states
     model = model.replace(states=states, **given)
     problem = problem_for(model, y, c, d)
-    diffuse, names = compiled.diffuse, problem.model.labels("x0")
+    diffuse, names = compiled.diffuse or problem.model.diffuse, problem.model.labels("x0")
     if endless is not None:
         marks = build("V0", plain("V0", endless), names, names, ())
         diffuse = tuple(np.flatnonzero(marks.fixed[0].diagonal()).tolist())
@@ -149,7 +150,7 @@ def series_of(params: Any, steps: int) -> tuple[Model, tuple[str, ...], pd.Index
     if "V0" in matrices:
         matrices["V0"] = split_infinite(matrices["V0"])[0]
     given = {letter: plain(letter, value) for letter, value in matrices.items()}
-    if "diffuse" in str(given.get("x0")) and not hasattr(matrices["x0"], "attrs"):
+    if says_diffuse(given.get("x0")):
         raise ModelError("A diffuse start cannot be drawn from. Give x0 as numbers.")
     B = _shape(given["B"])
     by_lag = len(B) == 3 and ("lag" in getattr(matrices["B"], "dims", ()) or B[0] != steps)

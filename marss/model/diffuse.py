@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from marss.errors import ModelError
+from marss.model.given import CELLS
 from marss.model.linear import Linear
 
 DIFFUSE = "diffuse"
+
+
+def says_diffuse(x0: Any) -> bool:
+    """Whether an x0, in plain values, has a diffuse state."""
+    if isinstance(x0, dict):
+        x0 = x0.get(CELLS, list(x0.values()))
+    return any(map(says_diffuse, x0)) if isinstance(x0, list) else str(x0).lower() == DIFFUSE
 
 
 def take_diffuse(x0: Linear, V0: Linear) -> tuple[tuple[int, ...], Linear, Linear]:

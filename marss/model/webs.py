@@ -20,6 +20,9 @@ class Pruner:
         self.model = model.replace(states=compiled.states)
         if compiled.stationary:  # or a web with no stable B would quietly get another start
             self.model = self.model.replace(x0="stationary")
+        elif compiled.diffuse and "A" not in model._given:  # or other levels
+            every = compiled.matrices["A"].free.all()
+            self.model = self.model.replace(A="unequal" if every else "scaling")
         parts = [self._write(compiled, letter) for letter in "BC"]
         self.cells = np.hstack(parts)
         B, C = compiled.matrices["B"], compiled.matrices["C"]

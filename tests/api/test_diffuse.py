@@ -189,6 +189,15 @@ def test_params_go_round(fit, tmp_path):
     assert marss.load(tmp_path / "fit.nc").params.identical(fit.params)
 
 
+@pytest.mark.parametrize("x0", ["diffuse", {"y1": "diffuse", "y2": 40}])
+def test_given_matrices_may_ask_for_a_diffuse_start(x0):
+    y, params = walks(0)[:, 1:], {"B": 0.99 * np.eye(2), "Q": 0.1, "R": 0.1, "A": 0, "x0": x0}
+    for model in (None, Model(x0="unequal")):
+        assert marss.smooth(y, model, params).loglik == pytest.approx(marss.fit(y, **params).loglik)
+    with pytest.raises(ModelError, match="cannot be drawn from"):
+        marss.simulate(params, 5)
+
+
 def test_the_other_analyses_run_and_name_the_start(fit, tmp_path):
     assert "The start of every state is diffuse" in str(fit)
     fit.report(tmp_path / "fit.html")
@@ -234,3 +243,11 @@ def test_a_start_that_no_data_determine_is_named():
     fit = marss.fit(walks(0)[:, 0], B="identity", Z=[[1, 1]], Q=0.05, x0="diffuse")
     assert "do not determine the diffuse start" in fit.warnings[0]
     assert "do not determine" in str(fit)
+
+
+def test_a_web_with_no_links_keeps_its_levels():
+    y = np.random.default_rng(0).normal(size=(80, 2)) + 9
+    model = Model(B=[[0, "a"], ["b", 0]], R=0.1, x0="diffuse")
+    best = marss.select_interactions(y, model).best
+    assert not best.params.B.any()
+    assert_allclose(best.params.A, y[1:].mean(axis=0), atol=1e-4)
