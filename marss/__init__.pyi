@@ -6,6 +6,7 @@ from .analysis.dynamics.ar2 import ar2_to_free as ar2_to_free
 from .analysis.dynamics.causality import WaldTest as WaldTest
 from .analysis.dynamics.sample_moments import autocovariance as autocovariance
 from .analysis.selection.lag_order import select_lags as select_lags
+from .api.community import fit_community as fit_community
 from .api.comparison import LikelihoodRatioTest as LikelihoodRatioTest
 from .api.comparison import compare as compare
 from .api.comparison import lr_test as lr_test

@@ -223,7 +223,7 @@ def _results(
     running: dict[Future, int] = {}
     finished: dict[int, list[Any]] = {}
     size, n_items, n_sent, n_yielded = 1, 0, 0, 0
-    with _pool(executor) as pool, closing(_Progress(label, total)) as progress:
+    with _pool(executor) as pool, closing(Progress(label, total)) as progress:
         most = pool.workers * pool.depth
         if setup and pool.shares_memory:
             setup = partial(_once_a_thread, setup, {})
@@ -268,7 +268,7 @@ def _watched() -> bool:
         return False
 
 
-class _Progress:
+class Progress:
     """A bar that appears once the work has proved long, and is wiped at the end."""
 
     def __init__(self, label: str, total: int | None) -> None:

@@ -103,6 +103,7 @@ class Estimates:
 
     draws: Draws | None = None
     origin = Origin()
+    centres: tuple[Any, ...] = (0.0, 0.0)  # what the model takes off c and d
     converged = identified = True
     usual_fitted = "smoothed"  # the kind of fitted values that says most
     errors: np.ndarray | None = None  # (T, n) one-step errors, if they are not the filter's
@@ -208,7 +209,7 @@ class Estimates:
             for letter, shape in (("U", (m,)), ("C", (m, len(model.covariates))))
         )
         U, C = U[..., :m], C[..., :m, :]
-        U = U + C @ self.c.values.mean(axis=0) if self.c else U
+        U = U + C @ (self.c.values.mean(axis=0) - self.centres[0]) if self.c else U
         B, Q = (model.value(letter, theta) for letter in "BQ")
         return Dynamics(by_lag(B, m), Q[..., :m, :m], U, C)
 

@@ -13,10 +13,11 @@ from marss.cli.wording import as_flags
 from marss.data.files.choosing import find, matches, some
 from marss.data.files.formats import read_bytes
 from marss.data.files.reading import read
-from marss.data.table import add_notes
+from marss.data.table import add_notes, as_table, as_tables
+from marss.data.time.grid import counted
 from marss.data.transforms.covariates import covariates
-from marss.data.transforms.preparing import prepare
-from marss.errors import DataError, DataWarning, ModelError, warn
+from marss.data.transforms.preparing import STEPS_A_YEAR, look_like_counts, prepare
+from marss.errors import DataError, DataWarning, ModelError, silenced, warn
 
 _CONVENTIONS = ("freq", "end", "missing", "below", "duplicates", "dayfirst")
 _OF_ONE_FILE = ("time", "series", "value", "sheet", "decimal", "encoding")
@@ -60,6 +61,13 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
         y = _without(y, [*(args.covariates or ()), *(args.d_covariates or ())], bool(args.columns))
     if not args.columns:
         y = _present(y, args)
+    if args.command == "community" and not (args.log or args.no_log):
+        args.log = look_like_counts(y.values) and not as_table(y).scale
+        note = "The values look like counts, so they are logged; --no-log fits them as they are."
+        if not args.log:
+            note = "The values do not look like counts, so they are not logged; --log does that."
+        add_notes(y.attrs, [note])
+        warn(note, DataWarning)
     zeros = "missing" if args.zeros is None else args.zeros
     if args.log or args.center or args.season:
         y = prepare(y, args.log, zeros, args.center, season=args.season, period=args.period)
@@ -75,6 +83,27 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
         notes = [] if table is None else table.attrs.get("notes", "").splitlines()
         add_notes(y.attrs, [f"Covariates: {note}" for note in notes if note not in told])
     return y, c, d
+
+
+def with_seasons(y: xr.DataArray, c: Any, d: xr.DataArray | None) -> xr.DataArray | None:
+    """d, with the seasonal terms that the series need."""
+    from marss.analysis.diagnostics import leftovers
+
+    with silenced():  # the fit will say it again
+        tables = as_tables(as_table(y), c, d)
+    names, harmonics = leftovers.seasonal(tables)
+    if not names:
+        return d
+    period = (
+        None if tables[0].step in STEPS_A_YEAR else round(leftovers.steps_a_year(tables[0])) or 12
+    )
+    note = (
+        f"The seasons are plain in {some(names)}, and would pass for slow recovery. Added "
+        f"{counted(harmonics, 'seasonal harmonic')} to the observations; --no-seasons does not."
+    )
+    add_notes(y.attrs, [note])
+    warn(note, DataWarning)
+    return joined(d, covariates(y, harmonics=harmonics, period=period))
 
 
 def joined(first: xr.DataArray | None, second: xr.DataArray | None) -> xr.DataArray | None:

@@ -1,4 +1,4 @@
-"""The flags of `marss fit`."""
+"""The flags of `marss community` and `marss fit`."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from typing import Any, NoReturn
 from marss import __version__
 from marss.cli.wording import one_line
 
-_EXAMPLE = "example: marss fit counts.csv --time Year,Month --columns Algae,Daphnia --log"
+_EXAMPLE = "example: marss community counts.csv --time Year,Month --columns Algae,Daphnia --log"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"marss: error: {one_line(message)} (see marss fit --help)\n")
+        self.exit(2, f"marss: error: {one_line(message)} (see {self.prog} --help)\n")
 
 
 def _names(text: str) -> list[str]:
@@ -61,35 +61,21 @@ def _links(text: str) -> list[tuple[str, ...]]:
     return links
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="marss",
-        description="State-space models for ecological time series.",
-        epilog=_EXAMPLE,
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"marss {__version__}")
-    fit = parser.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser(
-        "fit",
-        help="fit a model to a file of counts",
-        usage="marss fit FILE [options]",
-        description="Estimate the interactions and the stability of a community.",
-        epilog=_EXAMPLE,
-        allow_abbrev=False,
-    )
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, netCDF, .rda or .rds")
-    names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
-    links: dict[str, Any] = {"type": _links, "action": "extend", "metavar": "A:B"}
-    switch: dict[str, Any] = {"action": "store_true"}
+def _number(least: int) -> dict[str, Any]:
+    return {"type": _whole(least), "metavar": "N"}
 
-    def number(least: int) -> dict[str, Any]:
-        return {"type": _whole(least), "metavar": "N"}
 
-    add = fit.add_argument_group("choosing the data").add_argument
+_NAMES: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
+_LINKS: dict[str, Any] = {"type": _links, "action": "extend", "metavar": "A:B"}
+_SWITCH: dict[str, Any] = {"action": "store_true"}
+
+
+def _data_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("choosing the data").add_argument
     add("--time", metavar="COL", help="the time column, or several: Year,Month")
-    add("--columns", **names, help="the series to fit (default: all columns of numbers)")
-    add("--exclude", **names, help="series to leave out")
-    add("--series", **names, help="in a long table, the column that names the series")
+    add("--columns", **_NAMES, help="the series to fit (default: all columns of numbers)")
+    add("--exclude", **_NAMES, help="series to leave out")
+    add("--series", **_NAMES, help="in a long table, the column that names the series")
     add("--value", metavar="COL", help="in a long table, the column of values")
     add(
         "--where",
@@ -103,8 +89,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--freq", metavar="STEP", help="average by day, week, fortnight, month, quarter or year")
     add("--sheet", metavar="NAME", help="the Excel sheet, R object or netCDF variable")
 
-    add = fit.add_argument_group("settling what a file leaves open").add_argument
-    add("--missing", **names, help="further codes for a gap: -99,lost")
+    add = command.add_argument_group("settling what a file leaves open").add_argument
+    add("--missing", **_NAMES, help="further codes for a gap: -99,lost")
     add("--below", choices=("half", "zero", "limit", "missing"), help="what <0.1 stands for")
     add("--duplicates", choices=("mean", "sum"), help="combine rows with the same time")
     add("--dayfirst", action="store_const", const=True, help="01/02/1990 is in February")
@@ -113,8 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--separator", metavar="CHAR", help="the character between cells, or 'tab'")
     add("--encoding", metavar="NAME", help="the code page, such as cp1250")
 
-    add = fit.add_argument_group("preparing the series").add_argument
-    add("--log", **switch, help="take natural logs")
+    add = command.add_argument_group("preparing the series").add_argument
+    add("--log", **_SWITCH, help="take natural logs")
     add(
         "--zeros",
         type=_zeros,
@@ -122,26 +108,25 @@ def _parser() -> argparse.ArgumentParser:
         help="with --log: missing (default), half, or a number to add",
     )
     add("--center", choices=("mean", "zscore"), help="subtract the mean, or take z-scores")
-    add("--season", **switch, help="subtract the mean of each month, quarter or week")
-    add("--period", **number(2), help="the steps in a seasonal cycle, if the times do not show it")
+    add("--season", **_SWITCH, help="subtract the mean of each month, quarter or week")
+    add("--period", **_number(2), help="the steps in a seasonal cycle, if the times do not show it")
 
-    add = fit.add_argument_group(
+    add = command.add_argument_group(
         "covariates (not logged or centred unless you say so)"
     ).add_argument
-    add("--covariates", **names, help="columns that act on the states")
-    add("--d-covariates", **names, help="columns that act on the observations")
+    add("--covariates", **_NAMES, help="columns that act on the states")
+    add("--d-covariates", **_NAMES, help="columns that act on the observations")
     add("--covariate-file", metavar="FILE", help="take them from another file")
     add("--covariate-lags", type=_lags, metavar="0,1", help="use --covariates at these lags")
-    add("--log-covariates", **switch, help="take their logs")
+    add("--log-covariates", **_SWITCH, help="take their logs")
     add("--center-covariates", choices=("mean", "zscore"), help="centre them")
     add("--fill", choices=("linear", "previous", "mean", "season"), help="fill their gaps")
-    add("--harmonics", **number(1), help="add N pairs of seasonal sines and cosines")
-    add("--dummies", **switch, help="add a 0/1 covariate for each season but the first")
-    add("--trend", **switch, help="add a linear trend")
+    add("--harmonics", **_number(1), help="add N pairs of seasonal sines and cosines")
+    add("--dummies", **_SWITCH, help="add a 0/1 covariate for each season but the first")
+    add("--trend", **_SWITCH, help="add a linear trend")
 
-    add = fit.add_argument_group("the model").add_argument
-    add("--model", metavar="FILE.toml", help="the arguments of marss.Model")
-    add("--lags", **number(1), help="how many earlier steps act on the present one")
+
+def _fit_flags(add: Callable[..., Any]) -> None:
     add(
         "--select",
         "--search",
@@ -150,21 +135,70 @@ def _parser() -> argparse.ArgumentParser:
         choices=("bic", "aicc"),
         help="search for the sparse food web (default: bic)",
     )
-    add("--require", **links, help="with --select, keep the effect of A on B")
-    add("--forbid", **links, help="with --select, rule it out")
-    add("--dfa", **number(1), help="dynamic factor analysis with N shared trends")
+    add("--require", **_LINKS, help="with --select, keep the effect of A on B")
+    add("--forbid", **_LINKS, help="with --select, rule it out")
+    add("--dfa", **_number(1), help="dynamic factor analysis with N shared trends")
     add("--method", choices=("auto", "em", "bfgs", "least-squares"), help="default: auto")
-    add("--restarts", **number(0), help="random starts to try as well")
-    add("--max-iter", **number(1), help="the most iterations from one start")
-    add("--bootstrap", **number(2), help="intervals from N refits of simulated data")
-    add("--seed", **number(0), help="for --bootstrap, --restarts and --report")
-    add("--jobs", **number(1), help="threads for --bootstrap and --select (default: all cores)")
+    add("--restarts", **_number(0), help="random starts to try as well")
+    add("--max-iter", **_number(1), help="the most iterations from one start")
+    add("--bootstrap", **_number(2), help="intervals from N refits of simulated data")
+    add("--seed", **_number(0), help="for --bootstrap, --restarts and --report")
+    add("--jobs", **_number(1), help="threads for --bootstrap and --select (default: all cores)")
 
-    add = fit.add_argument_group("output").add_argument
-    add("--json", **switch, help="print one JSON object instead of the summary")
-    add("--out", metavar="DIR", help="write the tables as CSV files")
-    add("--save", metavar="FILE.nc", help="save the fit, for marss.load")
-    add("--report", metavar="FILE.html", help="write a self-contained report")
+
+def _community_flags(add: Callable[..., Any]) -> None:
+    add("--no-log", **_SWITCH, help="do not take logs, even of what looks like counts")
+    add("--no-seasons", **_SWITCH, help="do not add seasonal terms, even where they are needed")
+    add("--positive", **_LINKS, help="the effect of A on B is known to be positive")
+    add("--negative", **_LINKS, help="or negative")
+    add("--robustness", **_SWITCH, help="draw the conclusions again under other choices")
+    add("--seed", **_number(0), help="for the sampler")
+    add("--jobs", **_number(1), help="threads (default: all cores)")
+
+
+_COMMANDS = {
+    "community": (
+        "who affects whom, and how stable: the route for short series",
+        "Estimate the interactions and the stability of a community, with how sure they are.",
+        _community_flags,
+    ),
+    "fit": (
+        "fit a model by maximum likelihood or least squares",
+        "Fit a state-space model to a file of counts.",
+        _fit_flags,
+    ),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="marss",
+        description="State-space models for ecological time series.",
+        epilog=_EXAMPLE,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"marss {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (short, description, own_flags) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=short,
+            usage=f"marss {name} FILE [options]",
+            description=description,
+            epilog=_EXAMPLE.replace("community", name),
+            allow_abbrev=False,
+        )
+        command.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, netCDF, .rda or .rds")
+        _data_flags(command)
+        add = command.add_argument_group("the model").add_argument
+        add("--model", metavar="FILE.toml", help="the arguments of marss.Model")
+        add("--lags", **_number(1), help="how many earlier steps act on the present one")
+        own_flags(add)
+        add = command.add_argument_group("output").add_argument
+        add("--json", **_SWITCH, help="print one JSON object instead of the summary")
+        add("--out", metavar="DIR", help="write the tables as CSV files")
+        add("--save", metavar="FILE.nc", help="save the fit, for marss.load")
+        add("--report", metavar="FILE.html", help="write a self-contained report")
     return parser
 
 
@@ -180,6 +214,7 @@ _NEEDS = {
 }
 _EXCLUDES = {
     "columns": ("exclude",),
+    "no_log": ("log",),
     "dfa": ("select", "lags", "model", "method"),
     "select": ("restarts", "max_iter"),
 }
@@ -192,25 +227,30 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if words[at] == "--missing":  # or -99,-9999 would be taken for a flag
             words[at : at + 2] = [f"--missing={words[at + 1]}"]
     parser = _parser()
+    parser.prog = " ".join(["marss", *(word for word in words[:1] if word in _COMMANDS)])
     args = parser.parse_args(words)
     given = {key for key, value in vars(args).items() if value is not None and value is not False}
 
     def flag(key: str) -> str:
         return "--" + key.replace("_", "-")
 
+    if args.command == "community" and not args.no_log and args.zeros is not None:
+        args.log = True
+        given.add("log")
     for key in given & _NEEDS.keys():
         if given.isdisjoint(_NEEDS[key]):
             parser.error(f"{flag(key)} needs {' or '.join(map(flag, _NEEDS[key]))}")
     clashes = {flag(key): others for key, others in _EXCLUDES.items() if key in given}
-    if args.method == "least-squares":
+    method = getattr(args, "method", None)
+    if method == "least-squares":
         clashes["--method least-squares"] = (
             "model",
             "d_covariates",
             "restarts",
             "max_iter",
         )
-    elif args.method in ("em", "bfgs"):
-        clashes[f"--method {args.method}"] = ("select",)
+    elif method in ("em", "bfgs"):
+        clashes[f"--method {method}"] = ("select",)
     for first, others in clashes.items():
         for other in given.intersection(others):
             parser.error(f"{first} cannot be used with {flag(other)}")

@@ -1,9 +1,10 @@
-"""The results of `marss fit` as text, as strict JSON, and as a folder of tables."""
+"""The command's results as text, as strict JSON, and as a folder of tables."""
 
 from __future__ import annotations
 
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +17,12 @@ from marss.analysis.dynamics.community import stability_table
 from marss.analysis.dynamics.stability import METRICS
 from marss.data.files.writing import write_atomically, write_csv
 from marss.data.time.grid import show
-from marss.errors import DataError
+from marss.display.text import evidence
+from marss.display.text.sections import to_text
+from marss.errors import DataError, ModelError
 
-_CRITERIA = ("loglik", "n_params", "n_obs", "aic", "aicc", "bic")
+_HEADLINES = ["loglik", "n_params", "n_obs", "aic", "aicc", "bic", "converged"]
+_HEADLINES += ["reliable", "effective_draws", "r_hat"]
 
 
 class Results(NamedTuple):
@@ -29,20 +33,23 @@ class Results(NamedTuple):
     selection: Any
     boot: Any
     seed: int | None
+    robustness: pd.DataFrame | None = None
 
 
 def as_text(results: Results) -> str:
     """The summaries, in the order in which the work was done."""
     parts = (results.selection, results.fit, results.boot)
-    return "\n\n".join(part.summary() for part in parts if part is not None)
+    texts = [part.summary() for part in parts if part is not None]
+    if results.robustness is not None:
+        texts.append(to_text([evidence.robustness(results.robustness)]))
+    return "\n\n".join(texts)
 
 
 def as_json(results: Results, warnings: list[str]) -> str:
     """One object. What is not a finite number is null, since JSON has no NaN."""
     fit, y = results.fit, results.fit._estimates.y
-    content = {key: getattr(fit, key) for key in _CRITERIA}
+    content = {key: getattr(fit, key) for key in _HEADLINES if hasattr(fit, key)}
     content |= {
-        "converged": fit.converged,
         "params": fit.params,
         "stability": results.stability,
         "dims": {name: matrix.dims for name, matrix in fit.params.items()},
@@ -55,6 +62,8 @@ def as_json(results: Results, warnings: list[str]) -> str:
         "seed": results.seed,
         "version": __version__,
     }
+    if hasattr(fit, "reliable"):
+        content |= _of_posterior(results)
     if hasattr(fit, "loadings"):
         content["loadings"] = fit.loadings
     if results.selection is not None:
@@ -93,6 +102,20 @@ def _intervals(results: Results) -> dict[str, pd.DataFrame]:
     return found
 
 
+def _of_posterior(results: Results) -> dict[str, pd.DataFrame]:
+    """A posterior's tables, where they have a meaning."""
+    post = results.fit
+    found = {"coef": post.coef(), "diagnostics": post.diagnostics()}
+    if results.stability is not None:
+        found["stability"] = stability_table(results.stability)
+    with suppress(ModelError):
+        found["links"] = post.links()
+        found["predictive_gain"] = (
+            post.predictive_gain().to_frame("interactions").T.rename_axis("of")
+        )
+    return found if results.robustness is None else found | {"robustness": results.robustness}
+
+
 def _flat(data: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     """A matrix as it is printed; anything else with one row for each cell."""
     if isinstance(data, xr.Dataset):
@@ -106,7 +129,7 @@ def write_tables(results: Results, folder: Path, sources: list[Path]) -> None:
     """Write each table as a CSV file, and the summary as text."""
     fit, stability = results.fit, results.stability
     arrays = {**fit.params, "prepared": fit._estimates.y.to_xarray()}
-    if hasattr(fit, "history"):
+    if hasattr(fit, "history") or hasattr(fit, "reliable"):
         arrays |= {"states": fit.states(), "imputed": fit.impute()}
         if "transform" in fit._estimates.y.attrs:
             arrays["imputed_original_units"] = fit.impute(original_units=True)
@@ -114,7 +137,10 @@ def write_tables(results: Results, folder: Path, sources: list[Path]) -> None:
         arrays |= {"loadings": fit.loadings, "trends": fit.trends()}
     tables = {str(name): _flat(array) for name, array in arrays.items()}
     tables["coef"] = fit.coef()
-    if stability is not None:
+    if hasattr(fit, "reliable"):
+        tables |= _of_posterior(results)
+        tables |= {} if stability is None else {"omega": _flat(stability["omega"])}
+    elif stability is not None:
         tables["stability"] = stability_table(stability).loc[list(METRICS), ["estimate"]]
         tables["omega"] = _flat(stability["omega"])
     if results.selection is not None:

@@ -19,28 +19,56 @@ def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
     sources = [Path(name) for name in (args.file, args.covariate_file, args.model) if name]
     _check_destinations(args, sources)
     model = inputs.model_arguments(args)
-    if args.seed is None and (args.bootstrap or args.restarts):
+    if args.seed is None and (args.command == "community" or args.bootstrap or args.restarts):
         args.seed = secrets.randbelow(10**6)
         warn(f"Add --seed {args.seed} to repeat this run exactly.", DataWarning)
-    fit, selection = _fit(args, model, *inputs.tables(args))
-    boot = fit.bootstrap(args.bootstrap, args.seed, args.jobs) if args.bootstrap else None
-    try:
-        stability = None if args.dfa or not (args.json or args.out) else fit.stability()
-    except ModelError as reason:
-        stability = None
-        warn(str(reason))
-    results = output.Results(fit, stability, selection, boot, args.seed)
+    results = (_community if args.command == "community" else _estimate)(args, model)
+    fit = results.fit
     if args.out:
         output.write_tables(results, Path(args.out), sources)
     if args.save:
         fit.save(args.save)
     if args.report:
-        extras = {"bootstrap": boot, "selection": selection, "title": Path(args.file).name}
+        extras = {
+            "bootstrap": results.boot,
+            "selection": results.selection,
+            "title": Path(args.file).name,
+        }
         fit.report(args.report, seed=args.seed, executor=args.jobs, **extras)
     if args.json:
         messages = dict.fromkeys(as_flags(str(warning.message)) for warning in caught)
         return output.as_json(results, list(messages))
     return output.as_text(results)
+
+
+def _estimate(args: Namespace, model: dict[str, Any]) -> output.Results:
+    fit, selection = _fit(args, model, *inputs.tables(args))
+    boot = fit.bootstrap(args.bootstrap, args.seed, args.jobs) if args.bootstrap else None
+    stability = None if args.dfa else _stability(args, fit)
+    return output.Results(fit, stability, selection, boot, args.seed)
+
+
+def _community(args: Namespace, model: dict[str, Any]) -> output.Results:
+    y, c, d = inputs.tables(args)
+    if not (args.no_seasons or args.season or args.harmonics or args.dummies or "D" in model):
+        d = inputs.with_seasons(y, c, d)
+    signs = dict.fromkeys(args.positive or (), "+")
+    for link in args.negative or ():
+        if signs.setdefault(link, "-") == "+":
+            raise ModelError(f"{':'.join(link)} is in both --positive and --negative. Choose one.")
+    post = marss.fit_community(
+        y, marss.Model(**model), c, d, seed=args.seed, signs=signs, executor=args.jobs
+    )
+    tried = post.robustness(seed=args.seed, executor=args.jobs) if args.robustness else None
+    return output.Results(post, _stability(args, post), None, None, args.seed, tried)
+
+
+def _stability(args: Namespace, fit: Any) -> Any:
+    try:
+        return fit.stability() if args.json or args.out else None
+    except ModelError as reason:
+        warn(str(reason))
+        return None
 
 
 def _check_destinations(args: Namespace, sources: list[Path]) -> None:

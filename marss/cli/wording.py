@@ -12,6 +12,7 @@ _RULES = (
     (r"marss\.(?:read|covariates)\((?:\.\.\.|y|y, [cd]), (\w+=[^()]*)\)", r"\1"),
     (r"take logs with marss\.prepare\(y, log=True\)", "take logs with --log"),
     (r'marss\.prepare\(c, log=False, center="mean"\)', "--center-covariates mean"),
+    (r"marss\.fit_community", "marss community"),
     (r"use log=False", "leave out --log"),
     (r"Use n=(\d+)", r"Use --bootstrap \1"),
     (r"dayfirst=True", "--dayfirst"),

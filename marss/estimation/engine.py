@@ -12,6 +12,7 @@ from marss.estimation.problem import Problem
 from marss.estimation.smoothed import Smoothed as Smoothed
 from marss.estimation.smoothed import read_states
 from marss.estimation.wide import TO_FIT, TO_SMOOTH, Split, split_start
+from marss.kernels.internals import numba_internals
 from marss.kernels.lanes import padded
 from marss.kernels.likelihood import evaluate, evaluate_address
 from marss.kernels.system import GRADIENT, LIKELIHOOD, STATES, Equations, Observations, System, Wide
@@ -32,7 +33,8 @@ class Engine:
     @property
     def address(self) -> int:
         """What other kernels give to `evaluate_at`, with `system`."""
-        return evaluate_address(self._evaluate)
+        with numba_internals():
+            return evaluate_address(self._evaluate)
 
     def set_y(self, y: np.ndarray) -> None:
         """Swap in other observations that have the same gaps."""

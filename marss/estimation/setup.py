@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -68,6 +69,7 @@ def require_estimable(problem: Problem) -> None:
 def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table | None) -> Problem:
     """The model with given numbers in place of all its parameters."""
     given, endless = as_matrices(params, "params"), None
+    c, d = _centred(c, params, "covariate"), _centred(d, params, "d_covariate")
     if "V0" in given:
         given["V0"], endless = split_infinite(given["V0"])
     if {"x0", "V0"} & set(model._given):  # the model sets the kind of start, if it says anything
@@ -121,9 +123,19 @@ def fixed_problem(model: Model, params: Any, y: Table, c: Table | None, d: Table
             if np.shape(value) != implied[letter].shape or not np.allclose(value, implied[letter]):
                 warn(
                     f"The {letter} in params is not used, because the model's start is stationary. "
-                    'To use it, give Model(x0="unequal").'
+                    'To use it, give Model(x0="unequal", A="unequal").'
                 )
     return problem
+
+
+def _centred(table: Table | None, params: Any, dim: str) -> Table | None:
+    """Covariates less the centres that `fit_community` measured them from."""
+    centre = getattr(getattr(params, "params", params), "coords", {}).get(f"{dim}_centre")
+    if table is None or centre is None or centre.size != len(table.names):
+        return table
+    named = set(centre[dim].values) == set(table.names)
+    centre = centre.sel({dim: list(table.names)}) if named else centre
+    return replace(table, values=table.values - centre.values)
 
 
 def _attrs(params: Any) -> Any:

@@ -225,7 +225,7 @@ def compile_model(
     elif asked:
         raise ModelError(
             "A stationary start needs a stable B, which B's fixed cells rule out. "
-            'Give x0="unequal" to estimate the start.'
+            'Give x0="unequal" to estimate the start, with A="unequal" if B is estimated.'
         )
     diffuse, M["x0"], M["V0"] = take_diffuse(make("x0", stacked), make("V0", stacked, stacked))
     if diffuse and "L" in given:

@@ -151,7 +151,8 @@ class Fit(FittedResult):
 
         A Gaussian is fitted to the posterior, starting from the maximum. Its draws are corrected
         by Pareto-smoothed importance weights, and annealed towards the posterior where the
-        weights alone are not enough.
+        weights alone are not enough. If that fails too, the sampler of `marss.fit_community` takes
+        over. For a short series use that function itself, whose prior is learnt.
 
         Parameters
         ----------
@@ -170,18 +171,17 @@ class Fit(FittedResult):
         Warns
         -----
         FitWarning
-            If Pareto k shows that the draws could not be corrected.
+            If the draws are not reliable.
         """
         from marss.analysis.estimators.bayesian import posterior_sample, priors_for
-        from marss.parallel import Streams
         from marss.results.posterior import Posterior
 
         if isinstance(seed, Mapping):
             raise ModelError("Give the priors by name: fit.posterior(priors={...}).")
-        est, rng, n = self._estimates, Streams(seed)[0], arguments.count(draws, "draws", 200)
+        est, n = self._estimates, arguments.count(draws, "draws", 200)
         steps = None if anneal is None else arguments.count(anneal, "anneal", 0)
         arguments.require_room(20 * n * self.n_params, "draws")
-        return Posterior(posterior_sample(est, priors_for(est, priors), n, rng, steps))._warned()
+        return Posterior(posterior_sample(est, priors_for(est, priors), n, seed, steps))._warned()
 
     def posterior_mode(self, priors: Mapping[Any, Any] | None = None) -> PenalisedFit:
         """Maximise log p(y | θ) + log p(θ): a penalised fit.

@@ -11,22 +11,26 @@ import pandas as pd
 import xarray as xr
 
 from marss.analysis.estimates import Origin
-from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample, Sampling
+from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
+from marss.analysis.estimators.community import CommunitySample, centred
 from marss.analysis.estimators.factors import Factors
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.estimators.regression import LeastSquares
 from marss.analysis.estimators.webs import Webs
 from marss.analysis.selection.links import Rules, Web
 from marss.analysis.selection.subsets import Ranking
+from marss.analysis.uncertainty.credible import Sampling
 from marss.analysis.uncertainty.intervals import Replicates
 from marss.data.files.archive import damaged, read_archive, time_from
 from marss.data.table import Table, Tables
 from marss.errors import DataError, ModelError, warn
 from marss.estimation import least_squares
 from marss.estimation.bayes.distributions import LKJ, HalfNormal, InverseGamma, LogNormal
+from marss.estimation.bayes.learnt import Family, Group, Ladder, Learnt
 from marss.estimation.bayes.priors import Priors
 from marss.estimation.engine import Engine
 from marss.estimation.likelihood.maximise import Solution
+from marss.estimation.problem import Problem
 from marss.estimation.setup import problem_for
 from marss.model.spec import Model
 from marss.results.base import Result
@@ -94,17 +98,16 @@ def _result(dataset: xr.Dataset, record: Record) -> tuple[Result, float]:
         loglik = est.score.loglik
     else:
         est = _state_space(dataset, record, (y, c, d))
-        loglik = Engine(est.problem).loglik(est.theta)
-    est.coming_from(Origin(**record.get("origin", {"selected": "search" in record})))
+        loglik = Engine(est.problem).loglik((getattr(est, "mode", None) or est).theta)
+    est.coming_from(_origin(record))
     if "search" in record:
         return Selection(_webs(record["search"], est), est), loglik
+    if "posterior" in record:
+        return Posterior(est), loglik
     if "draws" not in dataset:
         return _RESULTS[record["kind"]](est), loglik
     order = _order(record, est.model.names)
     values = np.ascontiguousarray(_array(dataset, "draws")[:, order])
-    if "posterior" in record:
-        sampling = Sampling(**_restored(record["posterior"], warnings=tuple, trace=np.array))
-        return Posterior(PosteriorSample(est, values, sampling)), loglik
     saved = _restored(record["bootstrap"], notes=tuple, unknown=lambda flags: _flags(flags, order))
     kind = FactorBootstrap if isinstance(est, Factors) else Bootstrap
     return kind(est.with_draws(Replicates(values, **saved))), loglik
@@ -147,9 +150,8 @@ def _state_space(dataset: xr.Dataset, record: Record, tables: Tables) -> Any:
     problem = problem_for(spec, *tables)
     order = _order(record, problem.model.names)
     theta = _array(dataset, "estimate")[order]
-    if record["kind"] == "bayes":
-        priors = _priors(record["priors"], order)
-        return PosteriorMode(spec, tables, problem, priors, theta, record["converged"])
+    if record["kind"] in ("bayes", "community"):
+        return _bayesian(dataset, record, (spec, tables, problem), order, theta)
     solution = Solution(
         theta=theta,
         history=_array(dataset, "history"),
@@ -162,6 +164,35 @@ def _state_space(dataset: xr.Dataset, record: Record, tables: Tables) -> Any:
     return MaximumLikelihood(spec, tables, problem, solution)
 
 
+def _bayesian(
+    dataset: xr.Dataset,
+    record: Record,
+    given: tuple[Model, Tables, Problem],
+    order: np.ndarray,
+    theta: np.ndarray,
+) -> Any:
+    priors, mode = _priors(record["priors"], order), None
+    if record["kind"] == "bayes":
+        mode = PosteriorMode(*given, priors, theta, record["converged"]).coming_from(
+            _origin(record)
+        )
+        if "posterior" not in record:
+            return mode
+    saved = _restored(record["posterior"], warnings=tuple, trace=np.array)
+    thetas = np.ascontiguousarray(_array(dataset, "draws")[:, order])
+    thetas = thetas.reshape(*saved.pop("layout", (1, -1)), len(order))
+    if mode is None:
+        problem = centred(given[2].model, given[1])
+        return CommunitySample(*given[:2], problem, priors, thetas, Sampling(**saved))
+    found = PosteriorSample(*given, priors, thetas, Sampling(**saved))
+    found.mode = mode
+    return found
+
+
+def _origin(record: Record) -> Origin:
+    return Origin(**record.get("origin", {"selected": "search" in record}))
+
+
 def _priors(saved: Record, order: np.ndarray) -> Priors:
     place = np.argsort(order).tolist()
     variances, correlations = (
@@ -170,7 +201,19 @@ def _priors(saved: Record, order: np.ndarray) -> Priors:
     )
     mean, sd = (np.array(saved[key], float)[order] for key in ("mean", "sd"))
     stated, scale = _flags(saved["stated"], order), np.array(saved["state_scale"], float)
-    return Priors(mean, sd, variances, correlations, stated, scale)
+    signs = np.array(saved.get("signs", 0 * mean), float)[order]
+
+    def group(member: Any, origin: Any, unit: Any) -> Group:
+        return Group(np.array(place, int)[np.array(member, int)], np.array(origin), np.array(unit))
+
+    learnt = saved.get("learnt", {"ladders": [], "families": [], "width": 1.0})
+    ladders = [
+        Ladder(k, [group(*one) for one in groups], np.array(w))
+        for k, groups, w in learnt["ladders"]
+    ]
+    families = [Family(name, group(*one), *numbers) for name, one, *numbers in learnt["families"]]
+    known = Learnt(ladders, families, learnt["width"])
+    return Priors(mean, sd, variances, correlations, stated, scale, signs, known)
 
 
 def _webs(saved: Record, best: Any) -> Webs:

@@ -11,6 +11,7 @@ import xarray as xr
 from marss import arguments
 from marss.analysis.dynamics.community import has_stability, metric_draws, stable_draws
 from marss.analysis.dynamics.stability import ALL_METRICS
+from marss.analysis.estimators import evidence
 from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
 from marss.analysis.uncertainty.credible import summarise
 from marss.display.text.sections import Section
@@ -45,7 +46,7 @@ class PenalisedFit(Result):
 
 
 class Posterior(Result):
-    """Draws from the posterior, as `fit.posterior` returns them, with the methods of a `Result`.
+    """Draws from `marss.fit_community` or `fit.posterior`, with the methods of a `Result`.
 
     In every summary `estimate` is the posterior mean, `se` the posterior standard deviation, and
     `lower` and `upper` bound the central credible interval. What exists only for a stable B, such
@@ -54,25 +55,32 @@ class Posterior(Result):
 
     Attributes
     ----------
-    k : float
-        The Pareto shape of the importance weights. Below about 0.7 they can correct the draws.
-    effective_draws : float
-        1 / Σ w² for those weights, and at most the number of draws.
     reliable : bool
-        Whether k and `effective_draws` pass. If not, there was a warning.
-    anneal : int
-        The annealing steps that were used.
-    trace : ndarray
-        The variational lower bound at each iteration.
-    mode : PenalisedFit
+        Whether the draws can be trusted. If not, there was a warning.
+    effective_draws : float
+        From chains, the fewest among B's cells and the metrics. From importance weights,
+        1 / Σ w², and at most the number of draws.
+    r_hat : float
+        The largest among the same quantities; NaN if there were no chains.
+    seed : int or None
+        Makes the draws again, even if no seed was given. None if a Generator was.
+    k, anneal, trace
+        Of the variational approximation in `fit.posterior`: the Pareto shape of its weights, which
+        can correct the draws if it is below about 0.7; the annealing steps; and the lower bound at
+        each iteration. From `fit_community` they are NaN, 0 and empty.
+    mode : PenalisedFit or None
+        None under a learnt prior, whose peaks mean little.
     """
 
     _estimates: PosteriorSample
 
     def __init__(self, estimates: PosteriorSample) -> None:
         super().__init__(estimates)
-        self.k, self.effective_draws, self.reliable, self.anneal, self.trace, _ = estimates.sampling
-        self.mode = PenalisedFit(estimates.mode)
+        found = estimates.sampling
+        self.reliable, self.effective_draws = found.reliable, found.effective_draws
+        self.r_hat, self.seed = found.r_hat, found.seed
+        self.k, self.anneal, self.trace = found.k, found.anneal, found.trace
+        self.mode = estimates.mode and PenalisedFit(estimates.mode)
 
     @property
     def draws(self) -> xr.Dataset:
@@ -83,19 +91,27 @@ class Posterior(Result):
         and the stability metrics, NaN in a draw for which they do not exist.
         """
         est, lead = self._estimates, ("chain", "draw")
-        thetas, params = est.draws.values, est.mode.params
-        variables: dict[str, Any] = {"theta": ((*lead, "parameter"), thetas[None].copy())}
+        thetas, params = est.draws.values, est.params
+        variables: dict[str, Any] = {"theta": ((*lead, "parameter"), thetas.copy())}
         for letter, M in est.model.matrices.items():
             if M.names and not est.model.stated(letter).varies:
-                variables[letter] = (*lead, *params[letter].dims), self._matrix(letter)[None]
+                variables[letter] = (*lead, *params[letter].dims), self._matrix(letter)
         if has_stability(est):
             each = metric_draws(est)
             for name in (*ALL_METRICS, "omega", "correlation"):
                 dims = (*lead, "state", "state_2")[: each[name].ndim + 1]
-                variables[name] = dims, each[name][None]
+                variables[name] = dims, each[name]
+        shape = est.thetas.shape[:2]
+        variables = {
+            k: (dims, v.reshape(*shape, *v.shape[1:])) for k, (dims, v) in variables.items()
+        }
         used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims)
         coords: dict[Any, Any] = {dim: params[dim].values for dim in used if dim in params.coords}
-        coords |= {"chain": [0], "draw": np.arange(len(thetas)), "parameter": list(est.model.names)}
+        coords |= {
+            "chain": np.arange(shape[0]),
+            "draw": np.arange(shape[1]),
+            "parameter": list(est.model.names),
+        }
         attrs = {"pareto_k": self.k, "effective_draws": self.effective_draws}
         return xr.Dataset(variables, coords, attrs)
 
@@ -110,11 +126,71 @@ class Posterior(Result):
         return self._estimates.coef(level)
 
     def interactions(self, *, level: float = 0.95) -> xr.Dataset:
-        """B's cells: `estimate`, `se`, `lower`, `upper`, `median`, `p_positive`, `p_negative`."""
+        """B's cells: `estimate`, `se`, `lower`, `upper`, `median`, `p_positive`, `p_negative`.
+
+        Also `p_matters`, as in `links`.
+        """
         B, like = self._matrix("B"), self._estimates.params["B"]
         signs = {"p_positive": (B > 0).mean(axis=0), "p_negative": (B < 0).mean(axis=0)}
         columns = summarise(B, level) | signs
+        x = self._estimates.priors.state_scale[: like.sizes["state"]]
+        columns["p_matters"] = (np.abs(B) * x / x[:, None] > evidence.MATTERS).mean(axis=0)
         return xr.Dataset({name: like.copy(data=values) for name, values in columns.items()})
+
+    def links(self, *, level: float = 0.95, matters: float = evidence.MATTERS) -> pd.DataFrame:
+        """What the data say of each estimated cell of B and C: a row for each (source, state).
+
+        Parameters
+        ----------
+        matters : float
+            A link matters if one standard deviation of its source moves the state by more than
+            this many of its own, a step later.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `lower` and `upper`; `p_sign`, the probability of the likelier sign;
+            `p_matters`; `from_data`, the share of the prior's uncertainty that the data removed;
+            and the `verdict`: "positive" or "negative" if the interval excludes zero, "negligible"
+            if it is as sure not to matter, and otherwise "cannot tell".
+        """
+        return evidence.links(self._estimates, level, matters)
+
+    def predictive_gain(self) -> pd.Series:
+        """Whether the interactions predict better than none. It samples the model without them.
+
+        Returns
+        -------
+        pandas.Series
+            `gain`, in the log density of each step given those before it, summed, with each step
+            weighted out of the posterior in turn; its `se`; and the `verdict`: "better", "worse",
+            or "cannot tell" within two standard errors.
+        """
+        return evidence.remembered(self._estimates, evidence.predictive_gain).copy()
+
+    def robustness(self, *, seed: Any = 0, executor: Any = None) -> pd.DataFrame:
+        """The main conclusions again, under other choices that would have been as reasonable.
+
+        It samples with a prior twice and half as wide, without each species, the other way on
+        seasons if the times show any, and under each rule for zeros if `marss.prepare` met any.
+        `plot.robustness()` draws the table, and `report` includes it once it has been made.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each choice: the medians and 95% limits of `return_rate_mean` and
+            `reactivity`; the number of credible `links` between species; those `lost` and
+            `gained`; and whether the draws were `reliable`.
+        """
+        from marss.analysis.estimators.robustness import robustness
+
+        return robustness(self._estimates, seed, executor)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Rank-normalised `r_hat`, `ess_bulk` and `ess_tail`, for each parameter and metric."""
+        from marss.analysis.estimators.sampled import diagnostics
+
+        return diagnostics(self._estimates)
 
     def _matrix(self, letter: str) -> np.ndarray:
         """The draws of a matrix, shaped as in `params`."""

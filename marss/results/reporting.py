@@ -25,7 +25,7 @@ from marss.analysis.uncertainty.intervals import Replicates, bootstrap_cautions
 from marss.data.files.writing import write_atomically
 from marss.display.report.contents import MOST_PANELS, MOST_ROWS, Community, Contents
 from marss.display.report.document import render
-from marss.display.text import fits
+from marss.display.text import evidence, fits
 from marss.display.text.community import stable_note
 from marss.display.text.sections import Section, shortened, tabled
 from marss.errors import DataError, ModelError, silenced, warn_of
@@ -61,6 +61,7 @@ def write(
             regression_lags=est.lags if isinstance(est, LeastSquares) else None,
             tables=est.tables,
             search=selection._sections() if selection else [],
+            findings=_findings(est),
             community=_community(asked, drawn),
             parameters=list(_parameters(asked)),
             residuals=found,
@@ -99,7 +100,8 @@ def _intervals(
     if est.draws is not None or estimates_of(bootstrap):
         est = using(est, bootstrap)
         if not isinstance(est.draws, Replicates):
-            return est, [], "that given to the sampler; nothing was drawn for this page"
+            seed = est.sampling.seed if isinstance(est, PosteriorSample) else None
+            return est, [], "none was recorded for the draws" if seed is None else str(seed)
         seed = seed if est.draws.seed is None else est.draws.seed
         notes, text = bootstrap_cautions(est), "none was recorded for the bootstrap"
     else:
@@ -131,8 +133,17 @@ def _overview(est: Any) -> Section:
         return (
             found._replace(title="Dynamic factor analysis") if isinstance(est, Factors) else found
         )
-    found = (summaries.of_mode if est.draws is None else summaries.of_posterior)(est)[0]
+    if isinstance(est, PosteriorSample):
+        return summaries.posterior_overview(est)
+    found = summaries.of_mode(est)[0]
     return found._replace(lines=(fits.extent(est.y, est.model), *found.lines))
+
+
+def _findings(est: Estimates) -> list[Section]:
+    if not isinstance(est, PosteriorSample):
+        return []
+    tried = est.answers.get("robustness")
+    return summaries.findings(est) + ([] if tried is None else [evidence.robustness(tried)])
 
 
 def _missing_errors(est: Estimates) -> list[str]:
@@ -221,6 +232,8 @@ def _figures(asked: Estimates, drawn: Estimates) -> dict[str, Any]:
         Z = asked.values["Z"]
         if Z.ndim == 2 and set(Z.flat) <= {0, 1} and (Z.sum(axis=1) == 1).all() and not asked.d:
             over_time.remove("fitted")  # they are the states again
+    if isinstance(asked, PosteriorSample) and "robustness" in asked.answers:
+        found["robustness"] = plot.robustness
     if isinstance(asked, MaximumLikelihood) and asked.model.n_params:
         found["convergence"] = plot.convergence
     return found | {name: partial(getattr(plot, name), few) for name in over_time}

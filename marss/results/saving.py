@@ -16,6 +16,8 @@ from marss.analysis.estimators.regression import LeastSquares
 from marss.analysis.estimators.webs import Webs
 from marss.analysis.uncertainty.intervals import Replicates
 from marss.data.files.archive import time_record, write_archive
+from marss.estimation.bayes.priors import Priors
+from marss.estimation.engine import Engine
 
 TABLES = {"y": "series", "c": "covariate", "d": "d_covariate"}
 SOLUTION = ("loglik", "converged", "gap", "method", "em_iterations", "degenerate")
@@ -29,7 +31,7 @@ def save(est: Estimates, webs: Webs | None, path: Any) -> None:
         if (table := getattr(est, key)) is not None:
             dataset[key] = table.to_xarray(dim)
             record["tables"][key] = {"names": table.names, "attrs": table.attrs}
-    point = est.mode if isinstance(est, PosteriorSample) else est
+    point = getattr(est, "mode", None) or est
     record["parameters"] = names = list(est.model.names)
     dataset["estimate"] = xr.DataArray(point.theta, {"parameter": names}, "parameter")
     if isinstance(point, LeastSquares):
@@ -43,19 +45,20 @@ def save(est: Estimates, webs: Webs | None, path: Any) -> None:
             record |= {"kind": "factors", "rotation": point.rotation}
         dataset["history"] = "iteration", point.solution.history
         dataset["maxima"] = "start", point.solution.maxima
-    elif isinstance(point, PosteriorMode):
-        record |= {"kind": "bayes", "model": point.spec.to_dict(), "loglik": point.loglik}
-        record |= {"converged": point.converged, "priors": _fields(point.priors)}
-        for key in ("variances", "correlations"):
-            own = record["priors"][key].items()
-            record["priors"][key] = [[i, type(prior).__name__, *astuple(prior)] for i, prior in own]
+    elif isinstance(point, PosteriorMode | PosteriorSample):
+        kind = "bayes" if isinstance(point, PosteriorMode) else "community"
+        record |= {"kind": kind, "model": point.spec.to_dict(), "priors": _priors(point.priors)}
+        record |= {
+            "loglik": Engine(point.problem).loglik(point.theta),
+            "converged": point.converged,
+        }
     record["origin"] = est.origin._asdict()
     if est.draws is not None:
         dataset["draws"] = ("draw", "parameter"), est.draws.values
     if isinstance(est.draws, Replicates):
         record["bootstrap"] = _fields(est.draws, "values")
     elif isinstance(est, PosteriorSample):
-        record["posterior"] = est.sampling._asdict()
+        record["posterior"] = est.sampling._asdict() | {"layout": est.thetas.shape[:2]}
     if webs is not None:
         record["search"] = {
             "model": webs.spec and webs.spec.to_dict(),
@@ -65,6 +68,13 @@ def save(est: Estimates, webs: Webs | None, path: Any) -> None:
             "starts": webs.starts.to_dict("list"),
         }
     write_archive(path, dataset, record, f"marss {__version__}")
+
+
+def _priors(priors: Priors) -> dict[str, Any]:
+    found = _fields(priors) | {"learnt": _fields(priors.learnt)}
+    for key in ("variances", "correlations"):
+        found[key] = [[i, type(prior).__name__, *astuple(prior)] for i, prior in found[key].items()]
+    return found
 
 
 def _fields(record: Any, skip: str = "") -> dict[str, Any]:

@@ -11,6 +11,7 @@ from marss.analysis.dynamics import community
 from marss.analysis.estimates import Estimates, Fitted
 from marss.analysis.uncertainty.intervals import Replicates
 from marss.display.text import community as of_community
+from marss.display.text import evidence as of_evidence
 from marss.display.text import fits, searches
 from marss.display.text.sections import Section, shortened, tabled, warned
 from marss.errors import silenced
@@ -81,10 +82,36 @@ def of_mode(est: PosteriorMode) -> list[Section]:
 
 
 def of_posterior(est: PosteriorSample) -> list[Section]:
-    k, effective, _, anneal, *_ = est.sampling
-    overview = of_community.posterior_overview(len(est.draws.values), k, effective, anneal)
-    found = _bayesian(overview, est, est.coef().drop(columns="median"))
-    return found + _stability(est) if community.has_stability(est) else found
+    found = _bayesian(posterior_overview(est), est, est.coef().drop(columns="median"))
+    stability = _stability(est) if community.has_stability(est) else []
+    if not est.priors.learnt.names:
+        return found + stability
+    return [*found[:-1], *findings(est), *stability, found[-1]]
+
+
+def posterior_overview(est: PosteriorSample) -> Section:
+    n, learnt = len(est.draws.values), bool(est.priors.learnt.names)
+    found = of_community.posterior_overview(n, est.sampling, learnt)
+    return found._replace(lines=(fits.extent(est.y, est.model), *found.lines))
+
+
+def findings(est: PosteriorSample) -> list[Section]:
+    """The links, what they owe to the data, and whether they predict."""
+    from marss.analysis.estimators import evidence
+
+    M = est.model.matrices
+    if est.changing or M["C"].varies or not (M["B"].names or M["C"].names):
+        return []
+    links = evidence.links(est, 0.95, evidence.MATTERS)
+    source, state = (links.index.get_level_values(k) for k in (0, 1))
+    between = links[(source != state) & source.isin(est.model.states)]
+    gain = (
+        evidence.remembered(est, evidence.predictive_gain)
+        if evidence.between_species(est).any()
+        else None
+    )
+    rate = evidence.rate_from_data(est) if M["B"].names else np.nan
+    return [of_evidence.findings(between, rate, gain), of_evidence.table(links)]
 
 
 def of_search(webs: Webs, best: Fitted) -> list[Section]:

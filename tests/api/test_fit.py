@@ -223,3 +223,16 @@ def test_a_search_that_overflows_keeps_its_last_finite_point():
     fit = marss.fit(counts, Model(B=50))
     assert np.isfinite(fit.loglik)
     assert np.isfinite(fit.params.Q).all()
+
+
+def test_one_census_scales_an_index():
+    rng = np.random.default_rng(3)
+    x = 8 + (0.02 + 0.2 * rng.normal(size=30)).cumsum()
+    y = np.column_stack([np.full(30, np.nan), x - 3 + 0.2 * rng.normal(size=30)])
+    y[20, 0] = x[20]
+    walk = {"B": "identity", "U": "unequal"}
+    both = marss.fit(y, Z="onestate", A=[0, "index"], R=[[0.01, 0], [0, "r"]], **walk)
+    # The census is fitted exactly, so the offset is its distance from the index's smoothed state.
+    alone = both.states().estimate.values[20, 0] + both.params.A.values[1]
+    assert both.converged and abs(both.states().estimate.values[20, 0] - x[20]) < 1e-3
+    assert abs(alone - marss.fit(y[:, 1], **walk).states().estimate.values[20, 0]) < 0.05

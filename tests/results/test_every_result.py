@@ -39,6 +39,7 @@ MAKERS = {
     "var bootstrap": lambda: result("var").bootstrap(60, 1),
     "factors bootstrap": lambda: result("factors").bootstrap(40, 1),
     "posterior": lambda: result("fit").posterior(1, priors=PRIORS, draws=200),
+    "community posterior": lambda: marss.fit_community(Y, c=PAST, seed=1),
 }
 
 
@@ -103,7 +104,7 @@ def test_the_whole_table(kind, name, folder):
     assert found.equals(again)
     parts = flat(found)
     assert any(np.isfinite(values).any() for values in parts.values())
-    if "bootstrap" in kind or kind == "posterior":
+    if kind.endswith(("bootstrap", "posterior")):
         width = parts["upper"] - parts["lower"]
         fixed = kind.startswith("factors") and name in (
             "impulse_response",
@@ -125,10 +126,10 @@ def test_each_prints_plots_reports_and_is_saved_whole(kind, tmp_path, monkeypatc
     drawn = next(line for line in ax.lines if line.get_label() == "y1").get_ydata()
     assert_allclose(drawn, r.forecast(3, **ahead(r)).estimate[:, 0])
     monkeypatch.setattr(page, "_svg", lambda drawing: b"")
-    has_draws = "bootstrap" in kind or kind == "posterior"
+    has_draws = kind.endswith(("bootstrap", "posterior"))
     text = loaded.report(tmp_path / "r.html", **{} if has_draws else {"bootstrap": 0}).read_text()
     assert "no figure" not in text and ("best web" in text) == ("search" in kind)
-    assert ("credible intervals" in text) == (kind == "posterior")
+    assert ("credible intervals" in text) == ("posterior" in kind)
     assert ("allow for the uncertainty of the parameters" in text) == has_draws
 
 

@@ -129,7 +129,7 @@ def abundance(est: Estimates, theta: np.ndarray, series: Abundance | None = None
     series, own = series or series_abundance(est.y), sees[:, :m].argmax(axis=0)
     offset = model.value("A", theta)
     if est.d:
-        offset = offset + model.value("D", theta) @ est.d.values.mean(axis=0)
+        offset = offset + model.value("D", theta) @ (est.d.values.mean(axis=0) - est.centres[1])
     level, scale, added, note = series.of(own)
     loading = model.value("Z", theta)[..., own, np.arange(m)]
     return Abundance(level + scale * offset[..., own], scale * loading, added, note)

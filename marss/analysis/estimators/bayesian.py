@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ import xarray as xr
 
 from marss.analysis.estimates import Estimates
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
-from marss.analysis.uncertainty.credible import PosteriorDraws
+from marss.analysis.estimators.sampled import as_one_chain, run_chains
+from marss.analysis.uncertainty.credible import PosteriorDraws, Sampling
 from marss.data.table import Tables
 from marss.errors import ModelError, listed
 from marss.estimation.bayes.priors import Priors, default_priors
@@ -23,19 +24,9 @@ from marss.estimation.likelihood.maximise import Solution, maximise
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled
 from marss.model.spec import Model
+from marss.parallel import Streams
 
 _REFIT_DRAWS = 400
-
-
-class Sampling(NamedTuple):
-    """How the draws were made, and how good they are; see `Posterior`."""
-
-    k: float
-    effective_draws: float
-    reliable: bool
-    anneal: int
-    trace: np.ndarray
-    warnings: tuple[str, ...]
 
 
 class PosteriorMode(Estimates):
@@ -63,40 +54,53 @@ class PosteriorMode(Estimates):
         return (*[unfinished] * (not self.converged), *far)
 
     def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
-        return posterior_mode(*self.start_again(y))
-
-    def start_again(self, y: np.ndarray) -> tuple[MaximumLikelihood, Priors]:
-        """The maximum for other observations, and the priors, whose defaults follow the data."""
-        problem = self.problem.with_y(y)
-        fit = MaximumLikelihood(self.spec, self.tables, problem, maximise(problem))
-        return fit, default_priors(problem, fit.theta).keeping_stated(self.priors)
+        return posterior_mode(*_start_again(self, y))
 
     def coef(self) -> pd.DataFrame:
-        described = [self.priors.describe(i) for i in range(len(self.theta))]
-        return pd.DataFrame({"estimate": self.theta.copy(), "prior": described}, self.parameters)
+        return pd.DataFrame(
+            {"estimate": self.theta.copy(), "prior": _described(self.priors)}, self.parameters
+        )
 
 
 class PosteriorSample(Estimates):
-    """θ is the posterior mean."""
+    """θ is the posterior mean. `thetas` is (chain, draw, parameter)."""
 
     draws: PosteriorDraws
+    mode: PosteriorMode | None = None
+    answers: dict[Any, Any]  # of the analyses that sample again
 
-    def __init__(self, mode: PosteriorMode, thetas: np.ndarray, sampling: Sampling) -> None:
-        super().__init__(mode.model, mode.tables, thetas.mean(axis=0))
-        self.spec, self.problem, self.mode, self.sampling = mode.spec, mode.problem, mode, sampling
-        self.draws = PosteriorDraws(thetas, "variational")
-        self.converged, self.origin = sampling.reliable, mode.origin
+    def __init__(
+        self,
+        spec: Model,
+        tables: Tables,
+        problem: Problem,
+        priors: Priors,
+        thetas: np.ndarray,
+        sampling: Sampling,
+    ) -> None:
+        flat = thetas.reshape(-1, thetas.shape[2])
+        super().__init__(problem.model, tables, flat.mean(axis=0))
+        self.spec, self.problem, self.priors, self.sampling = spec, problem, priors, sampling
+        self.thetas, self.draws, self.answers = thetas, PosteriorDraws(flat, "posterior"), {}
+        self.converged = sampling.reliable
+
+    @property
+    def trace(self) -> np.ndarray | None:
+        return self.sampling.trace if len(self.sampling.trace) else None
 
     def _cautions(self) -> tuple[str, ...]:
         return self.sampling.warnings
 
     def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
-        return posterior_sample(*self.mode.start_again(y), _REFIT_DRAWS, rng, None)
+        return posterior_sample(*_start_again(self, y), _REFIT_DRAWS, rng, None)
 
     @cached_property
     def typical(self) -> np.ndarray:
-        """A mean of stable matrices need not be stable."""
-        return self.theta if Engine(self.problem).loglik(self.theta) > -np.inf else self.mode.theta
+        """A mean of stable matrices need not be stable. The draw nearest to it then stands in."""
+        if Engine(self.problem).loglik(self.theta) > -np.inf:
+            return self.theta
+        each = self.draws.values
+        return each[(((each - self.theta) / each.std(axis=0)) ** 2).sum(axis=1).argmin()]
 
     @cached_property
     def params(self) -> xr.Dataset:
@@ -104,8 +108,23 @@ class PosteriorSample(Estimates):
         return params.drop_vars(["x0", "V0"]) if self.model.stationary else params
 
     def coef(self, level: float = 0.95) -> pd.DataFrame:
-        positive, prior = (self.draws.values > 0).mean(axis=0), self.mode.coef()["prior"].values
+        positive, prior = (self.draws.values > 0).mean(axis=0), _described(self.priors)
         return self.summarise_parameters(level, "").assign(p_positive=positive, prior=prior)
+
+
+def _described(priors: Priors) -> list[str]:
+    return [priors.describe(i) for i in range(len(priors.mean))]
+
+
+def _start_again(
+    est: PosteriorMode | PosteriorSample, y: np.ndarray
+) -> tuple[MaximumLikelihood, Priors]:
+    """The maximum for other observations, and the priors, whose defaults follow the data."""
+    problem = est.problem.with_y(y)
+    fit = MaximumLikelihood(est.spec, est.tables, problem, maximise(problem))
+    return fit, default_priors(problem, fit.theta).keeping_stated(
+        est.priors, np.arange(len(fit.theta))
+    )
 
 
 def priors_for(fit: MaximumLikelihood, stated: Any) -> Priors:
@@ -124,14 +143,25 @@ def posterior_mode(fit: MaximumLikelihood, priors: Priors, modes: Any = None) ->
 
 
 def posterior_sample(
-    fit: MaximumLikelihood, priors: Priors, n: int, rng: np.random.Generator, steps: int | None
+    fit: MaximumLikelihood, priors: Priors, n: int, seed: Any, steps: int | None
 ) -> PosteriorSample:
-    modes = find_modes(fit.problem, priors, fit.solution)
-    sample = draw(fit.problem, priors, modes, n, rng, steps)
-    notes = tuple(cautions(fit.model, fit.solution, priors, sample))
-    k, effective = sample.weights.k, float(min(sample.weights.effective, n))
-    sampling = Sampling(k, effective, bool(sample.reliable), sample.steps, sample.trace, notes)
-    return PosteriorSample(posterior_mode(fit, priors, modes), sample.theta, sampling)
+    """Variational draws; or if those fail, and no annealing was asked for, the chains'."""
+    streams, modes = Streams(seed), find_modes(fit.problem, priors, fit.solution)
+    sample = draw(fit.problem, priors, modes, n, streams[0], steps)
+    weights, thetas = sample.weights, sample.theta[None]
+    effective, notes = float(min(weights.effective, n)), tuple(_poor(sample))
+    sampling = Sampling(
+        weights.k, effective, bool(sample.reliable), sample.steps, sample.trace, notes
+    )
+    if not sample.reliable and steps is None:
+        starts = [*sample.theta[:3], modes[-1].theta]
+        thetas, sampling = as_one_chain(*run_chains(fit, priors, starts, streams[1], 0.4 * n), n)
+        sampling = sampling._replace(k=weights.k, trace=sample.trace)
+    notes = tuple(cautions(fit.model, fit.solution, priors, thetas[0], sampling.warnings))
+    sampling = sampling._replace(warnings=notes, seed=streams.seed)
+    found = PosteriorSample(fit.spec, fit.tables, fit.problem, priors, thetas, sampling)
+    found.mode = posterior_mode(fit, priors, modes)
+    return found.coming_from(fit.origin)
 
 
 def prior_cautions(model: Compiled, priors: Priors, theta: np.ndarray) -> Iterator[str]:
@@ -139,6 +169,7 @@ def prior_cautions(model: Compiled, priors: Priors, theta: np.ndarray) -> Iterat
     far = priors.normal & (np.abs(theta - priors.mean) > 3 * priors.sd)
     variances = list(priors.variances)
     far[variances] = theta[variances] > 9 * priors.sd[variances]
+    far[list(priors.learnt.names)] = False
     if names := [model.names[i] for i in np.flatnonzero(far & ~priors.stated)]:
         yield (
             f"The data pull {listed(names)} more than 3 standard deviations from the default "
@@ -146,30 +177,40 @@ def prior_cautions(model: Compiled, priors: Priors, theta: np.ndarray) -> Iterat
         )
 
 
-def cautions(model: Compiled, solution: Solution, priors: Priors, sample: Sample) -> Iterator[str]:
+def cautions(
+    model: Compiled,
+    solution: Solution,
+    priors: Priors,
+    thetas: np.ndarray,
+    of_draws: tuple[str, ...],
+) -> Iterator[str]:
     """Every warning about a posterior, the gravest first."""
-    weights = sample.weights
     if solution.degenerate:
         yield (
             "The likelihood is unbounded as a variance goes to zero, so the posterior may not "
             "exist. Look for series that copy each other, fix R, or give it an InverseGamma prior."
         )
-    if not sample.reliable:
-        yield (
-            f"The approximation to the posterior is poor: Pareto k is {weights.k:.2f} (limit "
-            f"{weights.limit:.2f}), with {weights.effective:.0f} effective draws. "
-            "The weights cannot correct it, so means and intervals may be wrong. Try "
-            f"anneal={max(60, 4 * sample.steps)}, tighter priors or fewer parameters; or use MCMC."
-        )
-    if sample.missed_mode:
-        yield (
-            "The posterior has another peak of similar weight, which the draws do not reach, so "
-            "the intervals are too narrow. Priors that choose between the peaks would settle it."
-        )
+    yield from of_draws
     unknown = False if solution.unidentified is None else solution.unidentified
     if names := [model.names[i] for i in np.flatnonzero(unknown & ~priors.stated)]:
         yield (
             f"The data alone do not identify {listed(names)}, so their posterior depends on the "
             "default priors. State priors for them, or fix some of them."
         )
-    yield from prior_cautions(model, priors, sample.theta.mean(axis=0))
+    yield from prior_cautions(model, priors, thetas.mean(axis=0))
+
+
+def _poor(sample: Sample) -> Iterator[str]:
+    weights = sample.weights
+    if not sample.reliable:
+        yield (
+            f"The approximation to the posterior is poor: Pareto k is {weights.k:.2f} (limit "
+            f"{weights.limit:.2f}), with {weights.effective:.0f} effective draws. "
+            "The weights cannot correct it, so means and intervals may be wrong. Leave out "
+            "anneal, and a sampler takes over."
+        )
+    if sample.missed_mode:
+        yield (
+            "The posterior has another peak of similar weight, which the draws do not reach, so "
+            "the intervals are too narrow. Priors that choose between the peaks would settle it."
+        )

@@ -24,7 +24,8 @@ _VARIANCES = {
 }
 _ON_BOUNDARY = "The maximum is on a boundary, where standard errors do not hold."
 _FIX_R = "If you know R from replicate counts, fix it."
-_WILD_B = "B and the stability metrics may be far off; priors (fit.posterior) can help."
+_WILD_B = "B and the stability metrics may be far off; marss.fit_community is made for this."
+_AVERAGES = "marss.fit_community weighs them all, and needs no maximum."
 _OTHER_START = 'Begin at a row with no gaps, fix those cells, or give x0="unequal" or a finite V0.'
 _FAR = 2.0  # standard deviations between a covariate's mean and zero
 _FEW = 3  # observations for each parameter
@@ -42,7 +43,7 @@ def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
         *_instability(problem, solution),
         *_unbounded_start(problem),
         *_diffuse_start(problem, solution),
-        *_rivals(solution),
+        *_rivals(problem, solution),
         *_uncentred(problem),
     )
 
@@ -68,7 +69,12 @@ def _verdict(problem: Problem, solution: Solution) -> Iterator[str]:
             )
             return
     yield from _convergence(solution)
-    errors = model.matrices["R"].nonzero
+    yield from repeated_series(problem, relations)
+
+
+def repeated_series(problem: Problem, relations: list[Relation]) -> Iterator[str]:
+    """A warning for series that follow exactly from others."""
+    errors = problem.model.matrices["R"].nonzero
     if copies := _named(problem, [r for r in relations if errors[:, r.weights != 0].any()]):
         yield (
             f"Some series hold nothing new: {_dependence(copies)}. The model takes each for a "
@@ -152,6 +158,8 @@ def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
         advice = _FIX_R if model.matrices["R"].names else "Try sharing variances."
         if letter == "Q" and model.matrices["B"].names:
             advice = f"{_WILD_B} {advice}"
+        elif letter == "R" and model.matrices["B"].names:
+            advice += " Or use marss.fit_community, in which no variance collapses."
         if not joint.all():
             yield (
                 f"The {kind} variance ({letter}) of {listed(labels[rows[~joint]], 6)} went to "
@@ -161,7 +169,7 @@ def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
             yield (
                 f"The {kind} covariance ({letter}) of {listed(labels[rows[joint]], 6)} is "
                 "singular: the variance of some combination of them went to zero. "
-                f"{_ON_BOUNDARY} Try a simpler {letter}."
+                f"{_ON_BOUNDARY} Try a simpler {letter}, or marss.fit_community."
             )
 
 
@@ -226,20 +234,22 @@ def _uncentred(problem: Problem) -> tuple[str, ...]:
     )
 
 
-def _rivals(solution: Solution) -> Iterator[str]:
+def _rivals(problem: Problem, solution: Solution) -> Iterator[str]:
     """Other starts matter when they ended close enough to be plausible, or higher."""
     below = solution.loglik - solution.maxima
     close = below[(below > SAME_MAXIMUM) & (below < 2.0)]
     if not solution.converged or solution.method == "em":
         return
+    other = f" {_AVERAGES}" * bool(problem.model.matrices["B"].names)
     if below.min() < -SAME_MAXIMUM:
         yield (
             f"This is a local maximum: another start climbed {-below.min():.2f} higher but found "
             "no maximum there, as when an interaction grows without limit or a variance vanishes. "
-            "The data barely support this model: fix R, or more cells of B."
+            "The data barely support this model: fix R, or more cells of B." + other
         )
     elif len(close):
         yield (
             f"The likelihood has several maxima: another start ended only {close.min():.2f} lower, "
             "with different estimates. These are the best that were found; restarts=20 looks wider."
+            + other
         )

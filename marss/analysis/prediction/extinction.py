@@ -106,7 +106,7 @@ def steps_ahead(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Fu
     if not is_empty(d):
         warn("d is not used: it acts on the observations, and the risk is that of true abundance.")
     D = est.model.value("D", est.theta)
-    usual = np.abs(D @ est.d.values.mean(axis=0)).reshape(-1, len(est.y.names)).mean(axis=0)
+    usual = np.abs(D @ est.problem.d.mean(axis=0)).reshape(-1, len(est.y.names)).mean(axis=0)
     if (usual > 0.5 * np.nanstd(est.y.values, axis=0)).any():
         warn(
             "True abundance is what would be observed with d at zero, and the fitted d lie far "

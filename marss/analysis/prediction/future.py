@@ -154,7 +154,10 @@ def future_at(
                 f"{letter} changes with time, so give it for {span}: "
                 f'matrices={{"{letter}": ...}}, written as in the model, or "last" to hold it.'
             )
-    c, d = (np.zeros((len(table.time), 0)) if one is None else one.values for one in inputs)
+    c, d = (
+        np.zeros((len(table.time), 0)) if one is None else one.values - centre
+        for one, centre in zip(inputs, est.centres, strict=True)
+    )
     future = Future(
         model,
         table.time,

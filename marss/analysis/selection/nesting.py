@@ -102,7 +102,7 @@ def require_nested(small: Problem, large: Problem) -> None:
     general = np.random.default_rng(0).uniform(1, 2, ours.n_params)
     matrices = embedded(small, general, large)
     if ours.stationary != theirs.stationary:
-        raise NotNested('only one has a stationary start (give both x0="unequal")')
+        raise NotNested('only one has a stationary start (give both x0="unequal", A="unequal")')
     if _diffuse_names(small) != _diffuse_names(large) and ours.states == theirs.states:
         raise NotNested("they differ in which states have a diffuse start")
     if ours.tinitx != theirs.tinitx and not ours.stationary:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,20 @@ from marss.analysis.mixture import Mixture, Moments
 from marss.arguments import probability
 
 STATISTICS = ("estimate", "se", "lower", "upper", "median")
+
+
+class Sampling(NamedTuple):
+    """How the draws were made, and how good they are; see `Posterior`."""
+
+    k: float
+    effective_draws: float
+    reliable: bool
+    anneal: int
+    trace: np.ndarray
+    warnings: tuple[str, ...]
+    chains: int = 0  # of the sampler; 0 for variational draws
+    r_hat: float = np.nan
+    seed: int | None = None
 
 
 class PosteriorDraws(Draws):

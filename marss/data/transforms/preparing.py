@@ -130,6 +130,7 @@ def prepare(
     for doubt in doubts:
         warn(doubt, DataWarning)
     notes += doubts
+    when = as_numbers(table.time)
     smallest = np.fmin.reduce(np.where(table.values > 0, table.values, np.nan))
     each = {
         name: {
@@ -139,6 +140,7 @@ def prepare(
             "scale": scale[column],
         }
         | ({"zero": smallest[column] / 2} if log and zeros == "half" else {})
+        | ({"zeros": at.tolist()} if log and len(at := when[table.values[:, column] == 0]) else {})
         for column, name in enumerate(table.names)
     }
     record = Record((*record.passes, {"log": bool(log), "cycle": cycle, "series": each}))
@@ -177,6 +179,18 @@ def _like(table: Table, fitted: Table, fill: str | None, period: int | None) -> 
     attrs = table.attrs | {"transform": record.stamped(values, table.time, table.names)}
     add_notes(attrs, notes)
     return Table(values, table.time, table.names, attrs).to_xarray()
+
+
+def look_like_counts(values: np.ndarray) -> bool:
+    """Whether these are abundances: never negative, and whole, large or skewed as logs are not."""
+    seen = values[~np.isnan(values)]
+    if not len(seen) or seen.min() < 0:
+        return False
+    with np.errstate(divide="ignore", invalid="ignore"):
+        skew = np.fmax.reduce(values) / np.ma.median(np.ma.masked_invalid(values), axis=0).filled(
+            np.nan
+        )
+    return bool((seen == seen.round()).all() or seen.max() > 50 or np.mean(skew > 4) >= 0.5)
 
 
 def _look_logged(values: np.ndarray) -> bool:

@@ -95,6 +95,29 @@ class Record:
         }
         return " ".join(word for word, done in words.items() if done)
 
+    def zeros(self, name: str, time: pd.Index) -> np.ndarray:
+        """Which of these times had a zero when the series was logged."""
+        then = [t for done in self.passes for t in done["series"].get(name, {}).get("zeros", ())]
+        return np.isin(as_numbers(time), then)
+
+    def options(self, names: Sequence[str]) -> dict[str, Any]:
+        """The arguments with which one call of `prepare` does what the passes did."""
+        each = [done["series"].get(name, {}) for done in self.passes for name in names]
+        cycle = next((done["cycle"] for done in self.passes if done["cycle"]), None)
+        rule = "half" if any("zero" in one for one in each) else "missing"
+        words = self.describe(names)
+        return {
+            "log": self.logged(names),
+            "zeros": max(one.get("add", 0) for one in each) or rule,
+            "center": "zscore"
+            if "standardised" in words
+            else "mean"
+            if "centred" in words
+            else None,
+            "season": bool(cycle),
+            "period": cycle and cycle["period"],
+        }
+
     def stamped(self, values: np.ndarray, time: pd.Index, names: Sequence[str]) -> str:
         """The record as JSON, vouching for these values of the series that its last pass names."""
         passes = json.loads(json.dumps(self.passes))

@@ -38,6 +38,7 @@ def stability(
             _interval(one, row[i], values[i], i, names[i])
         if not panels.overlaid:
             style.title(one, titles[key])
+            one.locator_params("x", nbins=5)
             named = n > 1 or any(names)
             _rows(one, names, named and (panels.figure is None or k % panels.columns == 0))
             if (edge := _EDGE_OF_STABILITY.get(key)) is not None:

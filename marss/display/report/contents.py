@@ -35,6 +35,7 @@ class Contents(NamedTuple):
     regression_lags: int | None  # None for a state-space model
     tables: Tables
     search: list[Section]
+    findings: list[Section]
     community: Community | str  # or why it has no one B; empty if B is fixed and not stable
     parameters: list[Section]
     residuals: xr.Dataset

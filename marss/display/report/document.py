@@ -22,8 +22,15 @@ def render(contents: Contents) -> bytes:
         dynamics = [part(found, figures) for part in parts]
     tables = (page.section(t, fold=len(t.table) > _MOST_UNFOLDED) for t in contents.parameters)
     search = (page.section(one) for one in contents.search if one.title != "Warnings")
+    findings = "".join(
+        page.section(t, fold=len(t.table) > _MOST_UNFOLDED) for t in contents.findings
+    )
+    if "robustness" in figures:
+        about = "The same model, fitted again under each of those choices."
+        findings += page.figure(figures["robustness"], "Other reasonable choices", about)
     chapters = [
         ("Warnings", page.bullets(cautions, "warnings") if cautions else none),
+        ("Findings", findings),
         ("Model", model.model(contents.model, contents.regression_lags)),
         ("Data", model.data(*contents.tables, figures)),
         ("Search for links", "".join(search)),

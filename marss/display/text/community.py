@@ -11,6 +11,7 @@ import xarray as xr
 from marss.analysis.dynamics.community import partly_stable
 from marss.analysis.dynamics.stability import LARGER_IS_STABLER
 from marss.analysis.dynamics.totals import TOTALS
+from marss.analysis.uncertainty.credible import Sampling
 from marss.analysis.uncertainty.intervals import Replicates
 from marss.display.text.fits import grid
 from marss.display.text.sections import Section, shortened, tabled
@@ -54,13 +55,21 @@ def bootstrap_overview(draws: Replicates, share_stable: float, stationary: bool)
     return Section("Bootstrap", tuple(lines))
 
 
-def posterior_overview(n: int, k: float, effective: float, anneal: int) -> Section:
-    method = f"annealed over {anneal} steps" if anneal else "importance-weighted"
-    line = (
-        f"{n} draws from a variational approximation, {method}: Pareto k {k:.2f}, "
-        f"{effective:.0f} effective. Intervals hold 95%."
-    )
-    return Section("Posterior", (line,))
+def posterior_overview(n: int, found: Sampling, learnt: bool) -> Section:
+    if found.chains:
+        line = (
+            f"{n} draws from {found.chains} chains of Hamiltonian Monte Carlo. Each cell of B and "
+            f"each metric has at least {found.effective_draws:.0f} effective draws, and an R-hat "
+            f"of at most {found.r_hat:.3f}."
+        )
+    else:
+        method = f"annealed over {found.anneal} steps" if found.anneal else "importance-weighted"
+        line = (
+            f"{n} draws from a variational approximation, {method}: Pareto k {found.k:.2f}, "
+            f"{found.effective_draws:.0f} effective."
+        )
+    prior = "The prior is hierarchical, and learns its scales from these data."
+    return Section("Posterior", (*[prior] * learnt, f"{line} Intervals hold 95%."))
 
 
 def stability(metrics: xr.Dataset) -> list[Section]:

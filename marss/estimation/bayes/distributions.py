@@ -7,8 +7,6 @@ from math import isfinite, lgamma, log, pi
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from marss.errors import ModelError
 
 
@@ -79,10 +77,10 @@ class HalfNormal(_Positive):
 
     scale: float
 
-    def _of_log_sd(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log density of x = log sd, Jacobian included, and its slope."""
-        square = np.exp(2 * x) / self.scale**2
-        return x - square / 2 + log(2 / pi) / 2 - log(self.scale), 1 - square
+    def _terms(self) -> dict[str, float]:
+        """The density of log sd, Jacobian included, in the terms of kernels/density.py."""
+        constant = log(2 / pi) / 2 - log(self.scale)
+        return {"slope": 1.0, "high": 0.5 / self.scale**2, "constant": constant}
 
 
 @dataclass(frozen=True)
@@ -92,9 +90,9 @@ class LogNormal(_Positive):
     median: float
     sigma: float
 
-    def _of_log_sd(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z = (x - log(self.median)) / self.sigma
-        return -z * z / 2 - log(2 * pi) / 2 - log(self.sigma), -z / self.sigma
+    def _terms(self) -> dict[str, float]:
+        constant = -log(2 * pi) / 2 - log(self.sigma)
+        return {"mean": log(self.median), "precision": self.sigma**-2, "constant": constant}
 
 
 @dataclass(frozen=True)
@@ -104,10 +102,9 @@ class InverseGamma(_Positive):
     shape: float
     scale: float
 
-    def _of_log_sd(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ratio = self.scale * np.exp(-2 * x)
+    def _terms(self) -> dict[str, float]:
         constant = log(2) + self.shape * log(self.scale) - lgamma(self.shape)
-        return constant - 2 * self.shape * x - ratio, 2 * (ratio - self.shape)
+        return {"slope": -2 * self.shape, "low": self.scale, "constant": constant}
 
 
 VariancePrior = HalfNormal | LogNormal | InverseGamma

@@ -1,9 +1,7 @@
-"""The log joint density of a state-space model, in unbounded coordinates u.
+"""A state-space model's log joint density, in the unbounded coordinates u of kernels/density.py.
 
-A variance is floor + sd², with log sd a function of u. A full block is diag(sd) W W' diag(sd),
-where W is built from partial correlations tanh(u); under LKJ these are independent Betas
-(Lewandowski, Kurowicka and Joe 2009). An equalvarcov block's correlation is tanh(u) stretched
-over its valid range. Elsewhere u is θ. Each prior is a density in u: Jacobians are included.
+Under LKJ, the partial correlations there are independent Betas. Each prior is a density in u:
+Jacobians are included.
 """
 
 from __future__ import annotations
@@ -15,23 +13,12 @@ import numpy as np
 from marss.estimation.bayes.mode import Gaussian
 from marss.estimation.bayes.priors import Priors, variances_of
 from marss.estimation.engine import Engine
+from marss.kernels.density import NO_PASS, Density, Points, log_densities
+from marss.kernels.system import GRADIENT, LIKELIHOOD
 from marss.model.covariance import Block
 
 KNEE = 0.12
-
-
-def _log_sech2(u: np.ndarray) -> np.ndarray:
-    """log(1 - tanh(u)²)."""
-    return 2 * (log(2) - np.logaddexp(u, -u))
-
-
-def _correlation_root(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """W from the strict lower triangles of u (n, k, k), and ∂W_ij / ∂u_ij."""
-    k = u.shape[1]
-    u = np.tril(u, -1)
-    used = _log_sech2(u)
-    left = np.exp((np.cumsum(used, axis=2) - used) / 2)
-    return (np.tanh(u) + np.eye(k)) * left, left * np.exp(used)
+_TERMS = ("mean", "precision", "slope", "high", "low")
 
 
 class Joint:
@@ -59,9 +46,38 @@ class Joint:
                 beta[block.params[i, j]] = eta + (block.size - 2 - j) / 2
             else:
                 beta[block.params[1]] = eta
-        self.floor, self.beta = floor[self.variances], beta[self.correlations]
-        self.constant = sum(lgamma(b + 0.5) - lgamma(b) - lgamma(0.5) for b in self.beta)
-        self.constant -= np.log(np.sqrt(2 * np.pi) * priors.sd[self.normal]).sum()
+        self.floor, learnt = floor[self.variances], priors.learnt.names
+        terms = {key: np.zeros(engine.size) for key in (*_TERMS, "constant")}
+        sd = priors.sd[self.normal]
+        terms["mean"][self.normal] = priors.mean[self.normal]
+        terms["precision"][self.normal] = sd**-2
+        terms["constant"][self.normal] = -np.log(np.sqrt(2 * np.pi) * sd)
+        for at, prior in priors.variances.items():
+            for key, value in ({} if at in learnt else prior._terms()).items():
+                terms[key][at] = value
+        self.constant = terms.pop("constant").sum()
+        self.constant += sum(
+            lgamma(b + 0.5) - lgamma(b) - lgamma(0.5) for b in beta[self.correlations]
+        )
+        full = [block for block in self.blocks if block.kind == "full"]
+        sizes = np.array([block.size for block in full], np.int64)
+        equal = [[*block.params, block.size] for block in self.blocks if block.kind != "full"]
+        self.density = Density(
+            evaluate=engine.address,
+            **{name: np.zeros(engine.size) for name in ("u", "pull", "gradient")},
+            **terms,
+            beta=beta,
+            variances=self.variances,
+            floors=self.floor,
+            correlations=self.correlations,
+            equal=np.array(equal, np.int64).reshape(-1, 3),
+            full=np.column_stack([np.cumsum(sizes**2) - sizes**2, sizes]),
+            cells=np.array([i for block in full for i in block.params.flat], np.int64),
+            **{
+                name: np.zeros((len(full), *[sizes.max(initial=0)] * 2))
+                for name in ("roots", "direct")
+            },
+        )
 
     def _log_sd(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x = log sd, dx/du, and the derivative of log(dx/du)."""
@@ -75,20 +91,7 @@ class Joint:
 
     def theta(self, u: np.ndarray) -> np.ndarray:
         """θ at each row of u."""
-        theta, sd = u.copy(), np.zeros(u.shape)
-        sd[:, self.variances] = np.exp(self._log_sd(u)[0])
-        theta[:, self.variances] = self.floor + sd[:, self.variances] ** 2
-        for block in self.blocks:
-            if block.kind == "full":
-                L = sd[:, variances_of(block), None] * _correlation_root(u[:, block.params])[0]
-                theta[:, block.params] = L @ L.transpose(0, 2, 1)
-            else:
-                variance, covariance = block.params
-                middle, half = _correlation_range(block)
-                theta[:, covariance] = theta[:, variance] * (
-                    middle + half * np.tanh(u[:, covariance])
-                )
-        return theta
+        return self._evaluate(u, NO_PASS)[0]
 
     def near(self, theta: np.ndarray, least_sd: np.ndarray, pull: float) -> np.ndarray:
         """A u, with log sds, close to θ: no sd below `least_sd`, and correlations · pull."""
@@ -121,51 +124,20 @@ class Joint:
     def __call__(self, u: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Without `slopes` the smoother is skipped, and the gradient is only the prior's."""
         with np.errstate(all="ignore"):
-            theta = self.theta(u)
-            if slopes:
-                h, score = self.engine.scores(theta)
-            else:
-                h, score = np.array([self.engine.loglik(row) for row in theta]), np.zeros(u.shape)
-            x, slope, bend = self._log_sd(u)
-            gradient = self._chain(u, theta, x, score)
-
-            z = (u[:, self.normal] - self.priors.mean[self.normal]) / self.priors.sd[self.normal]
-            h += self.constant - (z * z).sum(axis=1) / 2
-            gradient[:, self.normal] -= z / self.priors.sd[self.normal]
-            for column, (i, prior) in enumerate(self.priors.variances.items()):
-                value, pull = prior._of_log_sd(x[:, column])
-                h += value
-                gradient[:, i] += pull
-            h += np.log(slope).sum(axis=1)
+            _, h, gradient = self._evaluate(u, GRADIENT if slopes else LIKELIHOOD)
+            _, slope, bend = self._log_sd(u)
+            h += self.constant + np.log(slope).sum(axis=1)
             gradient[:, self.variances] = gradient[:, self.variances] * slope + bend
-            h += _log_sech2(u[:, self.correlations]) @ self.beta
-            gradient[:, self.correlations] -= 2 * self.beta * np.tanh(u[:, self.correlations])
             valid = np.isfinite(h + gradient.sum(axis=1))
         return np.where(valid, h, -np.inf), np.where(valid[:, None], gradient, 0.0)
 
-    def _chain(
-        self, u: np.ndarray, theta: np.ndarray, x: np.ndarray, score: np.ndarray
-    ) -> np.ndarray:
-        """The likelihood's gradient with respect to log sd for variances, and u for the rest."""
-        gradient = score.copy()
-        gradient[:, self.variances] *= 2 * np.exp(2 * x)
-        for block in self.blocks:
-            if block.kind == "full":
-                diagonal, (i, j) = variances_of(block), np.tril_indices(block.size, -1)
-                sd = np.sqrt(theta[:, diagonal, None])
-                W, direct = _correlation_root(u[:, block.params])
-                by_W = sd * ((score[:, block.params] * (1 + np.eye(block.size))) @ (sd * W))
-                running = np.cumsum(by_W * W, axis=2)
-                later = running[:, :, -1:] - running
-                gradient[:, diagonal] = running[:, :, -1]
-                by_u = by_W * direct - np.tanh(u[:, block.params]) * later
-                gradient[:, block.params[i, j]] = by_u[:, i, j]
-            else:
-                variance, covariance = block.params
-                gradient[:, variance] += 2 * score[:, covariance] * theta[:, covariance]
-                slope = _correlation_range(block)[1] * np.exp(_log_sech2(u[:, covariance]))
-                gradient[:, covariance] *= theta[:, variance] * slope
-        return gradient
+    def _evaluate(self, u: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        logged = np.array(u, float, order="C")
+        logged[:, self.variances] = self._log_sd(u)[0]
+        theta, value, gradient = np.empty(u.shape), np.empty(len(u)), np.empty(u.shape)
+        points = Points(u=logged, theta=theta, value=value, gradient=gradient)
+        log_densities(self.engine.system, self.density, level, points)
+        return theta, value, gradient
 
 
 def _correlation_range(block: Block) -> tuple[float, float]:

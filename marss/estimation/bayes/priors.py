@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from marss.estimation.bayes.distributions import LKJ, HalfNormal, VariancePrior
+from marss.estimation.bayes.learnt import Learnt
 from marss.estimation.engine import smooth_states
 from marss.estimation.problem import Problem
 from marss.model.compiled import Compiled
@@ -27,28 +30,40 @@ class Priors:
     correlations: dict[int, LKJ]
     stated: np.ndarray  # whether the user gave it
     state_scale: np.ndarray
+    signs: np.ndarray  # 1 or -1 where a parameter is known to have that sign, and otherwise 0
+    learnt: Learnt = field(default_factory=Learnt)  # in place of the others, for its parameters
 
     @property
     def normal(self) -> np.ndarray:
         """Which parameters have normal priors."""
         return ~np.isin(np.arange(len(self.mean)), [*self.variances, *self.correlations])
 
-    def keeping_stated(self, old: Priors) -> Priors:
-        """These priors, with whatever the user stated in `old`."""
+    def keeping_stated(self, old: Priors, places: np.ndarray) -> Priors:
+        """These priors, with what the user stated in `old`, where each is at `places`, or -1."""
+        stated, at = old.stated[places] & (places >= 0), places.tolist()
+
+        def tables(ours: dict[int, Any], theirs: dict[int, Any]) -> dict[int, Any]:
+            return {i: theirs.get(at[i], own) if stated[i] else own for i, own in ours.items()}
+
         return Priors(
-            np.where(old.stated, old.mean, self.mean),
-            np.where(old.stated, old.sd, self.sd),
-            self.variances | {i: prior for i, prior in old.variances.items() if old.stated[i]},
-            self.correlations
-            | {i: prior for i, prior in old.correlations.items() if old.stated[i]},
-            old.stated,
+            np.where(stated, old.mean[places], self.mean),
+            np.where(stated, old.sd[places], self.sd),
+            tables(self.variances, old.variances),
+            tables(self.correlations, old.correlations),
+            stated,
             self.state_scale,
+            old.signs[places] * (places >= 0),
         )
 
     def describe(self, i: int) -> str:
         """One parameter's prior, in words."""
-        other = self.variances.get(i) or self.correlations.get(i)
-        return str(other or f"Normal({self.mean[i]:.4g}, {self.sd[i]:.4g})")
+        other = self._learnt_names.get(i) or self.variances.get(i) or self.correlations.get(i)
+        sign = {1: ", positive", -1: ", negative", 0: ""}[int(self.signs[i])]
+        return str(other or f"Normal({self.mean[i]:.4g}, {self.sd[i]:.4g})") + sign
+
+    @cached_property
+    def _learnt_names(self) -> dict[int, str]:
+        return self.learnt.names
 
 
 def variances_of(block: Block) -> np.ndarray:
@@ -73,7 +88,7 @@ def _known_size(M: Linear) -> np.ndarray:
     return np.sqrt((M.fixed**2).mean(axis=0)) * ~M.free.any(axis=0)
 
 
-def _state_scale(model: Compiled, series_scale: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+def state_scale(model: Compiled, series_scale: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """A state's scale is that of the series that observe it, by way of Z's fixed cells.
 
     Failing that it comes from a fixed variance in Q, from a fixed link in B to a state that has
@@ -94,7 +109,7 @@ def _state_scale(model: Compiled, series_scale: np.ndarray, fitted: np.ndarray) 
     return np.tile(scale[: len(model.states)], model.lags)
 
 
-def _spread(values: np.ndarray) -> float:
+def spread_of(values: np.ndarray) -> float:
     """The standard deviation of some values, or their size if they are all the same."""
     size = np.abs(values).max(initial=0.0)
     varies = len(values) > 1 and np.ptp(values) > 1e-12 * size
@@ -106,9 +121,9 @@ def default_priors(problem: Problem, theta: np.ndarray) -> Priors:
     model, M = problem.model, problem.model.matrices
     states = smooth_states(problem, theta)
     unsure = np.diagonal(states.smoothed_cov, axis1=1, axis2=2).mean(axis=0)
-    y = np.array([_spread(series[~np.isnan(series)]) for series in problem.y.T])
-    x = _state_scale(model, y, np.sqrt(states.smoothed.var(axis=0) + np.abs(unsure)))
-    c, d = (np.array([_spread(column) for column in v.T]) for v in (problem.c, problem.d))
+    y = np.array([spread_of(series[~np.isnan(series)]) for series in problem.y.T])
+    x = state_scale(model, y, np.sqrt(states.smoothed.var(axis=0) + np.abs(unsure)))
+    c, d = (np.array([spread_of(column) for column in v.T]) for v in (problem.c, problem.d))
 
     def offset(letter: str, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """An intercept must be free to offset whatever a slope does with an uncentred input."""
@@ -143,7 +158,7 @@ def default_priors(problem: Problem, theta: np.ndarray) -> Priors:
             where = model.slices[letter]
             mean[where] = M[letter].nearest(cell_mean + np.zeros(M[letter].fixed.shape))
             sd[where] = parameter_sd(M[letter], cell_sd)
-    priors = Priors(mean, sd, {}, {}, np.zeros(model.n_params, bool), x)
+    priors = Priors(mean, sd, {}, {}, np.zeros(model.n_params, bool), x, np.zeros(model.n_params))
     for block in model.blocks:
         variances = variances_of(block).tolist()
         priors.variances |= {i: HalfNormal(float(np.sqrt(sd[i]))) for i in variances}

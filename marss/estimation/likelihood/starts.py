@@ -38,13 +38,15 @@ class Starts:
         mean = _mean(y, seen)
         deviation = np.where(seen, y - mean, 0.0)
         variance = _mean(deviation**2, seen)
-        variance[variance == 0] = variance.max() or 1.0
+        still = variance == 0
+        variance[still] = variance.max() or 1.0
         # Half the mean square change between one observation and the next, whatever the trend.
         last = np.maximum.accumulate(np.where(seen, np.arange(len(y))[:, None], -1), axis=0)[:-1]
         change = deviation[1:] - np.take_along_axis(deviation, last, axis=0)
         self.rough = np.clip(
             _mean(change**2, seen[1:] & (last >= 0)) / 2, 1e-6 * variance, variance
         )
+        self.rough[still] = self.rough.max()  # one census says nothing of change
         if M["Z"].names:
             self._set("Z", self._loadings(deviation, variance))
         Z = self._value("Z")[:, :, :m]

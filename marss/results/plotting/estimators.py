@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
@@ -29,7 +30,8 @@ _NEEDS = {
     "trends": ("trends", "a fit by marss.dfa"),
     "loadings": ("loadings", "a fit by marss.dfa"),
     "densities": ("draws", "a bootstrap or a posterior"),
-    "lower_bound": ("sampling", "a variational posterior"),
+    "lower_bound": ("trace", "a variational posterior"),
+    "robustness": ("sampling", "a posterior"),
 }
 
 
@@ -102,7 +104,25 @@ class ResultPlots(SeriesPlots):
 
     def lower_bound(self, *, ax: Any = None) -> Axes:
         """The variational lower bound at each iteration. It should level off."""
-        return diagnostics.lower_bound(self._for("lower_bound").sampling.trace, ax=ax)
+        return diagnostics.lower_bound(self._for("lower_bound").trace, ax=ax)
+
+    def robustness(self, table: pd.DataFrame | None = None, *, ax: Any = None) -> Any:
+        """The return rate and the reactivity under each choice of `Posterior.robustness`.
+
+        `table` is its result. By default it is the last one made, or is made now.
+        """
+        from marss.analysis.estimators.robustness import SHOWN, robustness
+
+        est = self._for("robustness")
+        table = est.answers.get("robustness") if table is None else table
+        table = robustness(est, 0, None) if table is None else table
+        coords = {"community": list(table.index), "statistic": ["estimate", "lower", "upper"]}
+        found = {
+            k: (tuple(coords), table[[k, f"{k}_lower", f"{k}_upper"]].to_numpy()) for k in SHOWN
+        }
+        titles = {key: METRIC_NAMES[key][0] for key in SHOWN}
+        note = "dots are medians, and lines 95% credible intervals"
+        return intervals.stability(xr.Dataset(found, coords), titles, note=note, ax=ax)
 
     def _offers(self, plot: str) -> bool:
         return plot not in _NEEDS or getattr(self._est, _NEEDS[plot][0], None) is not None

@@ -1,0 +1,115 @@
+"""The estimates of `fit_community`: covariates centred, the hierarchical prior, and the chains."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from marss.analysis.estimates import Estimates
+from marss.analysis.estimators.bayesian import PosteriorSample, prior_cautions
+from marss.analysis.estimators.cautions import repeated_series
+from marss.analysis.estimators.sampled import EFFECTIVE, dispersed, run_chains
+from marss.analysis.uncertainty.credible import Sampling
+from marss.data.table import Tables
+from marss.errors import ModelError, listed
+from marss.estimation.bayes.community_prior import community_prior
+from marss.estimation.bayes.priors import Priors, default_priors
+from marss.estimation.likelihood.relations import exact_relations
+from marss.estimation.problem import Problem
+from marss.model.compiled import Compiled
+from marss.model.spec import Model
+
+_REFIT_EFFECTIVE = 100
+_UNSAMPLED = Sampling(np.nan, 0, False, 0, np.zeros(0), ())
+
+
+class CommunitySample(PosteriorSample):
+    """A posterior that was drawn by chains, with no mode."""
+
+    @cached_property
+    def centres(self) -> tuple[Any, ...]:  # type: ignore[override]
+        given = zip((self.c, self.d), (self.problem.c, self.problem.d), strict=True)
+        return tuple(0.0 if table is None else table.values[0] - used[0] for table, used in given)
+
+    @cached_property
+    def params(self) -> xr.Dataset:
+        """With the covariates' centres, which `marss.simulate` and `marss.smooth` take off."""
+        given = zip(("covariate", "d_covariate"), self.centres, strict=True)
+        centres = {f"{dim}_centre": (dim, centre) for dim, centre in given if np.any(centre)}
+        return super().params.assign_coords(centres)
+
+    def refit(self, y: np.ndarray, rng: np.random.Generator) -> Estimates:
+        problem = self.problem.with_y(y)
+        stated = keeping(self.priors, self.model)
+        return sample(self.spec, self.tables, problem, stated, rng, _REFIT_EFFECTIVE, 1)
+
+
+def centred(model: Compiled, tables: Tables) -> Problem:
+    """The problem with covariates measured from their means, where a level takes up the rest."""
+    y, c, d = (None if table is None else table.values for table in tables)
+    M = model.matrices
+    if c is not None and (model.stationary or M["U"].names):
+        c = c - c.mean(axis=0)
+    if d is not None and (M["A"].names or M["x0"].names or model.diffuse):
+        d = d - d.mean(axis=0)
+    assert y is not None
+    return Problem.of(model, y, c, d)
+
+
+def keeping(old: Priors, old_model: Compiled) -> Callable[[Priors, Compiled], Priors]:
+    """What lays the priors that were stated for one model over the defaults of another."""
+    return lambda priors, model: priors.keeping_stated(old, _places(old_model, model))
+
+
+def _places(old: Compiled, new: Compiled) -> np.ndarray:
+    place = {name: at for at, name in enumerate(old.names)}
+    return np.array([place.get(name, -1) for name in new.names], int)
+
+
+def sample(
+    spec: Model,
+    tables: Tables,
+    problem: Problem,
+    stated: Callable[[Priors, Compiled], Priors],
+    seed: Any,
+    wanted: float = EFFECTIVE,
+    executor: Any = None,
+    *,
+    width: float = 1.0,
+    learnt: bool = True,
+) -> CommunitySample:
+    """Draw from the posterior. `width` scales the priors of the links, effects and variances."""
+    model = problem.model
+    if not model.n_params:
+        raise ModelError("This model estimates nothing, so it has no posterior.")
+    starts = dispersed(problem)
+    priors = stated(default_priors(problem, starts[0]), model)
+    if learnt:
+        priors = community_prior(problem, priors, width)
+    else:
+        open_ = np.isin(np.arange(model.n_params), model.positions["B"]) & ~priors.stated
+        priors = replace(priors, sd=np.where(open_, width, 1.0) * priors.sd)
+    blank = CommunitySample(spec, tables, problem, priors, starts[0][None, None], _UNSAMPLED)
+    theta, sampling = run_chains(blank, priors, starts, seed, wanted, executor)
+    mean = theta.mean(axis=(0, 1))
+    notes = (*sampling.warnings, *repeated_series(problem, exact_relations(problem.y)))
+    notes += (*_no_level(problem, mean), *prior_cautions(model, priors, mean))
+    return CommunitySample(spec, tables, problem, priors, theta, sampling._replace(warnings=notes))
+
+
+def _no_level(problem: Problem, theta: np.ndarray) -> Iterator[str]:
+    model, M = problem.model, problem.model.matrices
+    if not M["B"].names or M["U"].nonzero.any():
+        return
+    A = model.value("A", theta).reshape(-1, len(model.series)).mean(axis=0)
+    far = np.abs(np.nanmean(problem.y, axis=0) - A) > 2 * np.nanstd(problem.y, axis=0)
+    if len(lacking := np.flatnonzero(far & ~M["A"].free.any(axis=(0, 2)))):
+        yield (
+            f"The model has no level for {listed(model.series[i] for i in lacking)}, which lie far "
+            'from zero. B must then hold them up, and recovery looks slow. Give A="unequal".'
+        )

@@ -1,0 +1,151 @@
+"""What a posterior owes to the data: each link against its prior, and the links against none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marss import arguments
+from marss.analysis.dynamics import moments
+from marss.analysis.estimators import community
+from marss.analysis.estimators.bayesian import PosteriorSample
+from marss.analysis.selection.links import Web
+from marss.analysis.uncertainty.credible import summarise
+from marss.errors import ModelError
+from marss.estimation.bayes.importance import smooth_weights
+from marss.estimation.bayes.priors import interactions, spread_of
+from marss.estimation.engine import Engine
+from marss.estimation.problem import Problem
+from marss.model.values import by_lag
+
+MATTERS = 0.1  # standard deviations of the species affected, for one of its source
+_SCORED_DRAWS = 400
+_PRIOR_CELLS = 4e6  # of B, drawn from the prior
+
+
+def remembered(est: PosteriorSample, analysis: Any) -> Any:
+    """``analysis(est)``, made only once."""
+    if analysis.__name__ not in est.answers:
+        est.answers[analysis.__name__] = analysis(est)
+    return est.answers[analysis.__name__]
+
+
+def prior_draws(est: PosteriorSample) -> tuple[np.ndarray, bool]:
+    """θ with B and C from the prior, and whether those obey a stationary start.
+
+    In a large community too few draws may be stable, and they are then all kept.
+    """
+    priors, model, rng = est.priors, est.model, np.random.default_rng(0)
+    n = int(np.clip(_PRIOR_CELLS / len(model.labels("B")) ** 2, 500, 4000))
+    u = priors.mean + priors.sd * rng.standard_normal((n, model.n_params))
+    priors.learnt.fill(u, rng)
+    thetas, own = np.tile(est.theta, (n, 1)), np.r_[model.positions["B"], model.positions["C"]]
+    thetas[:, own] = np.where(priors.signs != 0, priors.signs * np.abs(u), u)[:, own]
+    if not model.stationary or est.changing:
+        return thetas, not model.stationary
+    stable = moments.is_stable(by_lag(model.value("B", thetas), len(model.states)))
+    return (thetas[stable], True) if stable.sum() >= 100 else (thetas, False)
+
+
+def from_data(posterior: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """The share of the prior's uncertainty that is gone: 1 less the squared ratio of 90% ranges."""
+    after, before = (
+        np.ptp(np.quantile(v, [0.05, 0.95], axis=0), axis=0) for v in (posterior, prior)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.clip(1 - (after / before) ** 2, 0, 1)
+
+
+def links(est: PosteriorSample, level: Any, matters: Any, *, shares: bool = True) -> pd.DataFrame:
+    """See `Posterior.links`."""
+    model, m, level = est.model, len(est.model.states), arguments.probability(level)
+    if np.ndim(matters) or not arguments.numbers(matters, "matters") > 0:
+        raise ModelError(f"matters must be a number above 0, such as 0.1; got {matters!r}.")
+    if est.changing or model.matrices["C"].varies:
+        raise ModelError("B or C changes with time, so a link has no one value. See coef().")
+
+    def cells(thetas: np.ndarray) -> np.ndarray:
+        return np.concatenate([model.value(k, thetas)[:, :m] for k in "BC"], axis=2)[:, free]
+
+    free = np.hstack([model.matrices[k].free[0, :m] for k in "BC"])
+    x, each = est.priors.state_scale, cells(est.draws.values)
+    size = (np.r_[x, [spread_of(column) for column in est.problem.c.T]] / x[:m, None])[free]
+    table = pd.DataFrame(summarise(each, level))[["estimate", "lower", "upper"]]
+    table["p_sign"] = np.maximum((each > 0).mean(axis=0), (each < 0).mean(axis=0))
+    table["p_matters"] = (np.abs(each) * size > matters).mean(axis=0)
+    if shares:
+        table["from_data"] = from_data(each, cells(remembered(est, prior_draws)[0]))
+    # A sign that the prior ruled on is no finding.
+    stated = (cells(est.priors.signs[None]) != cells(0 * est.theta[None]))[0]
+    sure = np.where(stated, table["p_matters"] > level, (table["lower"] > 0) | (table["upper"] < 0))
+    sign = np.where(table["estimate"] > 0, "positive", "negative")
+    unsure = np.where(table["p_matters"] < 1 - level, "negligible", "cannot tell")
+    table["verdict"] = np.where(sure, sign, unsure)
+    web = Web(model.states, model.lags, model.covariates)
+    labels = [(web.sources[j][0], web.names[i], web.sources[j][1]) for i, j in np.argwhere(free)]
+    table.index = pd.MultiIndex.from_arrays(
+        [[label[k] for label in labels] for k in range(3)], names=["source", "state", "lag"]
+    )
+    return table.droplevel("lag") if model.lags == 1 else table
+
+
+def rate_from_data(est: PosteriorSample) -> float:
+    """`from_data` for the return rate; NaN if the prior's is not known."""
+    prior, known = remembered(est, prior_draws)
+    rates = (
+        np.abs(moments.eigenvalues(moments.companion(est.dynamics(thetas).B))[:, 0])
+        for thetas in (_some(est.draws.values, 500), _some(prior, 500))
+    )
+    return float(from_data(*rates)) if known else np.nan
+
+
+def between_species(est: PosteriorSample) -> np.ndarray:
+    """Which parameters are effects of one state on another, and nothing else."""
+    model, B = est.model, est.model.matrices["B"]
+    found = np.zeros(model.n_params, bool)
+    found[model.positions["B"]] = True
+    found[model.positions["B"][B.param[~interactions(model)[B.row, B.col]]]] = False
+    found[model.shared] = False
+    return found
+
+
+def predictive_gain(est: PosteriorSample) -> pd.Series:
+    """See `Posterior.predictive_gain`."""
+    if not (held := between_species(est)).any():
+        raise ModelError("This model estimates no effect of one state on another.")
+    p, stated = est.problem, community.keeping(est.priors, est.model)
+    problem = Problem.of(est.model.holding(held, 0 * est.theta), p.y, p.c, p.d)
+    learnt = bool(est.priors.learnt.names)
+    alone = community.sample(est.spec, est.tables, problem, stated, 0, 100, learnt=learnt)
+    steps = (_step_scores(est) - _step_scores(alone))[~np.isnan(p.y).all(axis=1)]
+    gain, se = steps.sum(), steps.std(ddof=1) * np.sqrt(len(steps))
+    # A difference of a unit or two is within what the draws themselves leave open.
+    verdict = "cannot tell" if abs(gain) < max(2 * se, 2) else "better" if gain > 0 else "worse"
+    return pd.Series({"gain": gain, "se": se, "verdict": verdict})
+
+
+def _some(thetas: np.ndarray, most: int) -> np.ndarray:
+    return thetas[:: max(1, len(thetas) // most)]
+
+
+def _step_scores(est: PosteriorSample) -> np.ndarray:
+    """log p(y_t | earlier steps), under the posterior with that step's own term weighted out."""
+    engine, steps = Engine(est.problem), len(est.problem.y)
+    thetas, s = _some(est.draws.values, _SCORED_DRAWS), engine.system
+    terms = np.empty((len(thetas), steps))
+    for row, theta in zip(terms, thetas, strict=True):
+        engine.loglik(theta)
+        # Under a wide start these are given that start, in this model and the other alike.
+        v, inverse = (
+            (s.innovation, s.inverse)
+            if engine.split is None
+            else (s.wide.innovation, s.wide.inverse)
+        )
+        each = np.log(np.where(inverse > 0, inverse, 1.0)) - v * v * inverse
+        row[:] = np.bincount(s.obs.step, each / 2, steps)
+    with np.errstate(divide="ignore"):
+        return np.array(
+            [np.logaddexp.reduce(np.log(smooth_weights(-t).values) + t) for t in terms.T]
+        )

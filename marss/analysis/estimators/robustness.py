@@ -1,0 +1,193 @@
+"""A posterior's main conclusions again, under other choices that would have been as reasonable."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from marss.analysis.diagnostics.leftovers import steps_a_year
+from marss.analysis.dynamics.stability import stability_arrays
+from marss.analysis.estimators import community, evidence
+from marss.analysis.estimators.bayesian import PosteriorSample
+from marss.analysis.estimators.parts import with_covariates, without_state
+from marss.data.table import Table, Tables, as_table
+from marss.data.transforms.covariates import covariates
+from marss.data.transforms.preparing import prepare
+from marss.data.transforms.record import Record
+from marss.errors import DataError, ModelError, listed, silenced, warn
+from marss.estimation.problem import Problem
+from marss.model.compiled import Compiled
+from marss.parallel import Streams, repeat
+
+SHOWN = ("return_rate_mean", "reactivity")
+AS_FITTED = "as fitted"
+_EFFECTIVE = 200
+_SEASONAL = re.compile(r"(sin|cos|season) \d+")  # as marss.covariates names them
+_ZEROS = {"zeros as gaps": "missing", "zeros as half the least": "half", "1 added to all": 1.0}
+
+
+class Choice(NamedTuple):
+    name: str
+    model: Compiled
+    tables: Tables
+    width: float = 1.0
+
+
+def robustness(est: PosteriorSample, seed: Any, executor: Any) -> pd.DataFrame:
+    """See `Posterior.robustness`."""
+    if est.changing or not est.model.matrices["B"].names:
+        raise ModelError(
+            est.changing or "B is fixed, so there are no conclusions about it to test."
+        )
+    skipped: list[str] = []
+    with silenced():
+        choices = [*_priors(est), *_species(est, skipped), *_seasons(est, skipped), *_zeros(est)]
+    work = _Again(est, Streams(seed))
+    rows = [
+        _conclusions(est),
+        *repeat(work, list(enumerate(choices)), executor=executor, label="choices"),
+    ]
+    found, table = rows[0][1], []
+    for (row, credible), states in zip(
+        rows, [est.model, *(one.model for one in choices)], strict=True
+    ):
+        there = {link for link in found if set(link[:2]) <= set(states.states)}
+        lost, gained = (
+            ", ".join(map(_named, sorted(v))) for v in (there - credible, credible - found)
+        )
+        table.append(row | {"links": len(credible), "lost": lost, "gained": gained})
+    index = pd.Index([AS_FITTED, *(one.name for one in choices)], name="choice")
+    result = pd.DataFrame(table, index)
+    result.attrs |= {"level": 0.95, "skipped": skipped, "step": est.y.step}
+    if len(poor := index[~result["reliable"].to_numpy(bool)]):
+        warn(f"The sampler did not get enough effective draws for: {listed(poor)}.")
+    for reason in skipped:
+        warn(reason)
+    est.answers["robustness"] = result
+    return result.copy()
+
+
+@dataclass(frozen=True)
+class _Again:
+    est: PosteriorSample
+    streams: Streams
+
+    def __call__(self, item: tuple[int, Choice]) -> tuple[dict[str, Any], set[Any]]:
+        (number, choice), est = item, self.est
+        learnt, stated = bool(est.priors.learnt.names), community.keeping(est.priors, est.model)
+        y, c, d = (None if table is None else table.values for table in choice.tables)
+        assert y is not None
+        problem = (
+            community.centred(choice.model, choice.tables)
+            if learnt
+            else Problem.of(choice.model, y, c, d)
+        )
+        given = est.spec, choice.tables, problem, stated, self.streams[number], _EFFECTIVE, 1
+        return _conclusions(community.sample(*given, width=choice.width, learnt=learnt))
+
+
+def _conclusions(est: PosteriorSample) -> tuple[dict[str, Any], set[Any]]:
+    """The metrics' medians and limits, and the credible links between species."""
+    each = est.each(
+        lambda thetas: {
+            k: v for k, v in stability_arrays(*est.dynamics(thetas)[:2]).items() if k in SHOWN
+        }
+    )
+    row: dict[str, Any] = {}
+    for name, summary in ((k, est.draws.summarise(None, each[k], 0.95, "")) for k in SHOWN):
+        row[name] = float(summary["median"])
+        row |= {f"{name}_{limit}": float(summary[limit]) for limit in ("lower", "upper")}
+    verdicts = evidence.links(est, 0.95, evidence.MATTERS, shares=False)["verdict"]
+    credible = {
+        (*link, verdict)
+        for link, verdict in verdicts.items()
+        if verdict in ("positive", "negative")
+        and link[0] != link[1]
+        and link[0] in est.model.states
+    }
+    return row | {"reliable": est.sampling.reliable}, credible
+
+
+def _named(link: tuple[Any, ...]) -> str:
+    source, state, *lag, verdict = link
+    sign = "+" if verdict == "positive" else "-"
+    return f"{source} → {state} ({sign}, lag {lag[0]})" if lag else f"{source} → {state} ({sign})"
+
+
+def _priors(est: PosteriorSample) -> Iterator[Choice]:
+    yield Choice("wider prior", est.model, est.tables, 2.0)
+    yield Choice("narrower prior", est.model, est.tables, 0.5)
+
+
+def _species(est: PosteriorSample, skipped: list[str]) -> Iterator[Choice]:
+    for k, name in enumerate(est.model.states if len(est.model.states) > 1 else ()):
+        try:
+            model = without_state(est.model, k)
+        except ModelError as reason:
+            skipped.append(f"Not tried without {name}: {reason}")
+            continue
+        yield Choice(f"without {name}", model, (_columns(est.y, model.series), est.c, est.d))
+
+
+def _columns(table: Table, names: tuple[str, ...]) -> Table:
+    values = np.ascontiguousarray(table.values[:, [table.names.index(name) for name in names]])
+    return replace(table, values=values, names=names)
+
+
+def _seasons(est: PosteriorSample, skipped: list[str]) -> Iterator[Choice]:
+    """The other way from the one that was fitted, if the times show a season at all."""
+    y, c, d = est.tables
+    others = [
+        tuple(k for k in (t.names if t else ()) if not _SEASONAL.fullmatch(k)) for t in (c, d)
+    ]
+    try:
+        if others != [est.model.covariates, est.model.d_covariates]:
+            c, d = (
+                _columns(t, names) if t and names else None
+                for t, names in zip((c, d), others, strict=True)
+            )
+            yield Choice("without seasons", with_covariates(est.model, *others), (y, c, d))
+        elif "deseasonalised" in y.scale:
+            if again := _prepared(y, season=False):
+                yield Choice("without seasons", est.model, (again, c, d))
+        else:
+            period = round(steps_a_year(y))
+            terms = as_table(covariates(y, harmonics=min(2, period // 3), period=period or None))
+            if d is not None:
+                terms = replace(
+                    d, values=np.hstack([d.values, terms.values]), names=d.names + terms.names
+                )
+            yield Choice(
+                "with seasons", with_covariates(est.model, others[0], terms.names), (y, c, terms)
+            )
+    except DataError:  # the step shows no cycle
+        return
+    except ModelError as reason:
+        skipped.append(f"Seasons were not varied: {reason}")
+
+
+def _zeros(est: PosteriorSample) -> Iterator[Choice]:
+    record = Record.of(est.y.attrs)
+    if any(record.zeros(name, est.y.time).any() for name in est.y.names):
+        for name, rule in _ZEROS.items():
+            again = _prepared(est.y, zeros=rule)
+            if again and not np.allclose(again.values, est.y.values, equal_nan=True):
+                yield Choice(name, est.model, (again, est.c, est.d))
+
+
+def _prepared(y: Table, **changes: Any) -> Table | None:
+    """The series in their original units, prepared again with some options changed."""
+    record, raw = Record.of(y.attrs), y.values.copy()
+    for k, name in enumerate(y.names):
+        if not record.holds(name, raw[:, k], y.time):
+            return None
+        raw[:, k] = np.where(
+            record.zeros(name, y.time), 0.0, record.undo(name, raw[:, k], y.time)[0]
+        )
+    plain = Table(raw, y.time, y.names, {"step": y.step})
+    return as_table(prepare(plain, **record.options(y.names) | changes))

@@ -1,0 +1,124 @@
+"""The hierarchical prior of `fit_community`; docs/methods.md says why it is as it is."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from marss.estimation.bayes.learnt import Family, Group, Ladder, Learnt
+from marss.estimation.bayes.priors import Priors, parameter_sd, spread_of, state_scale
+from marss.estimation.problem import Problem
+from marss.model.compiled import Compiled
+
+# The Dirichlet's parameters for each rung: what four pairs would show, and two effects.
+_LINKS = 4 * np.array([0.34, 0.12, 0.35, 0.17, 0.02])
+_EFFECTS = np.array([0.5, 0.3, 0.5, 0.5, 0.4])
+_PARTNERS = 7  # in a larger community, a species has no more strong links than among this many
+# A family's centre has this mean and either sd; then its spread's median, and the sd of its log.
+_OWN = 0.52, (0.05, 0.24), 0.17, 0.4
+_VARIANCES = {"Q": (np.log(0.8), (0.3, 0.65), 0.25, 0.5), "R": (np.log(0.55), (0.5, 0.5), 0.3, 0.5)}
+_BY_CHANCE = 0.4  # how much the logs of like series' scales may differ for no reason
+
+
+def community_prior(problem: Problem, priors: Priors, width: float = 1.0) -> Priors:
+    """The priors, with a learnt one for every link, effect and variance that the user left open."""
+    model, open_ = problem.model, ~priors.stated
+    y, short = _scales(problem)
+    x, x_short = (state_scale(model, one, priors.state_scale) for one in (y, short))
+    c, d = (np.array([spread_of(column) for column in v.T]) for v in (problem.c, problem.d))
+    open_[model.shared] = False  # these keep the plain defaults
+    own, pairs, later = _links(model, x, open_)
+    weights = _LINKS.copy()
+    weights[2:] *= min(1.0, _PARTNERS / max(len(model.states) - 1, 1))
+    weights[0] += _LINKS.sum() - weights.sum()
+    ladders = [
+        Ladder("learnt: links", pairs, weights),
+        Ladder("learnt: later lags", later, weights),
+        Ladder("learnt: effects", _each(model, "C", x[:, None] / c, open_), _EFFECTS),
+        Ladder("learnt: effects", _each(model, "D", y[:, None] / d, open_), _EFFECTS),
+    ]
+    families = [_family("learnt: own effects", own, width, *_OWN)]
+    for letter, scale in (("Q", x_short), ("R", short)):
+        index, M = model.positions[letter], model.matrices[letter]
+        variance = parameter_sd(M, np.outer(scale, scale)) if M.names else index
+        keep = open_[index] & np.isin(index, list(priors.variances))
+        group = Group(index[keep], np.log(variance[keep]) / 2, np.ones(keep.sum()))
+        families.append(_family("learnt: variances", group, width, *_VARIANCES[letter]))
+    learnt = Learnt(
+        [one for one in ladders if one.groups],
+        [one for one in families if len(one.group.member)],
+        width,
+    )
+    return replace(priors, learnt=learnt, state_scale=x)
+
+
+def _family(
+    name: str, group: Group, width: float, mean: float, sds: Any, spread: float, doubt: float
+) -> Family:
+    return Family(name, group, float(mean), (sds[0] * width, sds[1] * width), spread * width, doubt)
+
+
+def _scales(problem: Problem) -> list[np.ndarray]:
+    """Each series' standard deviation, and its size of change from one value to the next."""
+    seen = [series[~np.isnan(series)] for series in problem.y.T]
+    sd = np.array([spread_of(values) for values in seen])
+    change = np.array([np.sqrt(np.sum(np.diff(v) ** 2) / max(2 * len(v) - 2, 1)) for v in seen])
+    if (change > 0).any():  # one census has no scale of its own
+        sd, change = (np.where(change > 0, one, np.median(one[change > 0])) for one in (sd, change))
+    scales = [sd, np.where(change > 0, np.minimum(change, sd), sd)]
+    R = problem.model.matrices["R"]
+    variances = R.param[R.row == R.col]
+    if len(sd) > 1 and len(set(variances)) == 1 and len(variances) >= len(sd):
+        # One observation variance for all says that the series are in like units. Scales that
+        # differ little then differ mostly by chance, and are pooled.
+        for k, logs in enumerate(np.log(scales)):
+            between = logs.var(ddof=1)
+            scales[k] = np.exp(
+                logs.mean() + (logs - logs.mean()) * between / (between + _BY_CHANCE**2)
+            )
+    return scales
+
+
+def _links(
+    model: Compiled, x: np.ndarray, open_: np.ndarray
+) -> tuple[Group, list[Group], list[Group]]:
+    """The own effects at lag 1; its links, a group for each pair; and those of later lags."""
+    B, m, index = model.matrices["B"], len(model.states), model.positions["B"]
+    if not B.names:
+        return Group([], [], []), [], []
+    origin, unit = B.nearest(0 * B.fixed), parameter_sd(B, x[:, None] / x)
+    lag, source = np.divmod(B.col, m)
+    own, places = [], defaultdict(list)
+    order = np.argsort(B.param, kind="stable")
+    for k, cells in enumerate(np.split(order, np.flatnonzero(np.diff(B.param[order])) + 1)):
+        if not open_[index[k]]:
+            continue
+        if not lag[cells].any() and (B.row[cells] == source[cells]).all():
+            own.append(k)
+        else:
+            pairs = frozenset(
+                frozenset(pair) for pair in zip(B.row[cells], source[cells], strict=True)
+            )
+            places[int(lag[cells].min()), pairs].append(k)
+    signed = unit.copy()
+    signed[B.param] = np.copysign(unit[B.param], B.coefficient)
+    first, later = (
+        [
+            Group(index[k], origin[k], unit[k])
+            for (at, _), k in places.items()
+            if bool(at) == is_later
+        ]
+        for is_later in (False, True)
+    )
+    return Group(index[own], origin[own], signed[own]), first, later
+
+
+def _each(model: Compiled, letter: str, cell_unit: np.ndarray, open_: np.ndarray) -> list[Group]:
+    M, index = model.matrices[letter], model.positions[letter]
+    if not M.names:
+        return []
+    origin, unit = M.nearest(0 * M.fixed), parameter_sd(M, cell_unit)
+    return [Group(index[[k]], origin[[k]], unit[[k]]) for k in np.flatnonzero(open_[index])]

@@ -1,0 +1,250 @@
+"""Draw from a posterior with several chains, for as long as it takes.
+
+The warm-up measures the likelihood's curvature where the chains stand, three times over, and
+tunes the step. After it nothing adapts but the number of draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marss.errors import ModelError
+from marss.estimation.bayes import convergence
+from marss.estimation.bayes.joint import Joint
+from marss.estimation.bayes.priors import Priors
+from marss.estimation.engine import Engine
+from marss.estimation.problem import Problem
+from marss.kernels import hmc
+from marss.kernels.hierarchy import SWEEPS
+from marss.kernels.lanes import padded
+from marss.parallel import Progress, Streams, repeat
+
+CHAINS = 4
+MOST_R_HAT = 1.02
+_MOST_DENSE = 300  # parameters in one block of the mass matrix
+# Moves, how fast the step adapts, and the persistence: little at first, to shed the start's energy.
+_WARM_UP = ((60, 0.4, 1.5), (100, 0.2, 3.0), (120, 0.06, 7.0))
+_MOST_KEPT = 1000  # draws from each chain
+_MOST_MOVES = 40_000  # for each chain
+_MOST_WORK = 2e13  # multiply-adds in all: some tens of minutes
+_BATCH_WORK = 1e9  # between chances to show progress, or to be interrupted
+
+Watch = Callable[[np.ndarray], np.ndarray]  # rows of θ to more quantities, a row for each
+
+
+class Run(NamedTuple):
+    """Draws (chain, draw, parameter), and what is known of how good they are."""
+
+    theta: np.ndarray
+    r_hat: np.ndarray  # for each parameter, and then for each quantity watched
+    effective: np.ndarray
+    moves: int  # of each chain
+    divergences: int
+    passes: int
+    enough: bool
+
+
+class _Walker:
+    """One chain, with its own memory and its own random numbers."""
+
+    def __init__(
+        self, problem: Problem, priors: Priors, blocks: list[np.ndarray], rng: Any
+    ) -> None:
+        self.joint, self.rng = Joint(Engine(problem), priors), rng
+        self.hierarchy, self.density = priors.learnt.for_kernel(), self.joint.density
+        sizes = np.array([padded(len(block)) for block in blocks])
+        member = np.concatenate(
+            [
+                np.r_[block, [-1] * (size - len(block))]
+                for block, size in zip(blocks, sizes, strict=True)
+            ]
+        ).astype(np.int64)
+        self.chain = hmc.Chain(
+            first=np.r_[0, np.cumsum(sizes)].astype(np.int64),
+            member=member,
+            place=(np.cumsum(sizes**2) - sizes**2).astype(np.int64),
+            **{name: np.zeros((sizes**2).sum()) for name in ("curvature", "factor")},
+            **{name: np.zeros(len(member)) for name in ("r", "back", "velocity", "work")},
+            signs=np.where(member < 0, 0.0, priors.signs[member]),
+            kept=np.zeros((3, problem.model.n_params)),
+            step=0.3,
+            level=rng.uniform(-1, 1),
+        )
+
+    def go(self, draws: int, thin: int = 1) -> np.ndarray:
+        """θ after every `thin` moves."""
+        h, p, moves = self.hierarchy, len(self.density.u), draws * thin
+        uniforms = 1 - self.rng.random((moves, 2 + SWEEPS * len(h.rung) + len(h.member)))
+        normals, out = self.rng.standard_normal((moves, p + len(h.top_mean))), np.empty((draws, p))
+        plan = hmc.Moves(uniforms=uniforms, normals=normals, out=out)
+        hmc.run_chain(self.joint.engine.system, self.density, h, self.chain, plan)
+        return out
+
+    def curvature(
+        self, blocks: list[np.ndarray], unit: np.ndarray, share: slice
+    ) -> list[np.ndarray]:
+        """Some rows of minus the Hessian where it stands, less the normal priors' part."""
+        q = self.density
+        u, precision = q.u.copy(), q.precision.copy()
+        q.precision[:] = 0.0
+        here, found = self.joint(u[None])[1], []
+        for block in blocks:
+            rows, H = np.arange(len(block))[share], np.zeros((len(block), len(block)))
+            for sign in (1e-5, -1e-5):  # the second is for steps that left the valid models
+                steps, moved = sign * unit[block[rows]], np.tile(u, (len(rows), 1))
+                moved[np.arange(len(rows)), block[rows]] += steps
+                value, gradient = self.joint(moved)
+                H[rows] = (here - gradient)[:, block] / steps[:, None] * np.isfinite(value)[:, None]
+                rows = rows[~np.isfinite(value)]
+            found.append(H)
+        q.u[:], q.precision[:] = u, precision
+        return found
+
+
+def _blocks(problem: Problem) -> list[np.ndarray]:
+    """All the parameters together; or in a large model, those of each equation."""
+    model, everything = problem.model, np.arange(problem.model.n_params)
+    if model.n_params <= _MOST_DENSE:
+        return [everything]
+    row = np.zeros(model.n_params, int)
+    for letter, M in model.matrices.items():
+        row[model.positions[letter][M.param]] = M.row * (2 if letter in "BUCQ" else -2)
+    found = [np.flatnonzero(row == k) for k in np.unique(row)]
+    return [part for one in found for part in np.array_split(one, -(-len(one) // _MOST_DENSE))]
+
+
+class _Sampler:
+    def __init__(self, problem: Problem, priors: Priors, streams: Streams, executor: Any) -> None:
+        self.blocks = _blocks(problem)
+        self.walkers = [_Walker(problem, priors, self.blocks, streams[k]) for k in range(CHAINS)]
+        self.work, self.executor = problem.work, executor
+        self.unit = np.where(priors.normal, priors.sd, 1.0)
+        self.progress = Progress("sampling", None)
+
+    def each(self, function: Callable[[int], Any]) -> list[Any]:
+        return list(repeat(function, range(CHAINS), executor=self.executor, label="chains"))
+
+    def go(self, draws: int, thin: int = 1) -> np.ndarray:
+        batch = int(np.clip(_BATCH_WORK / (self.work * thin), 1, max(2000 // thin, 1)))
+        parts = []
+        for size in np.diff(np.r_[0:draws:batch, draws]).tolist():
+            parts.append(self.each(lambda k, size=size: self.walkers[k].go(size, thin)))  # type: ignore
+            self.progress.advance(size * thin)
+        return np.concatenate(parts, axis=1)
+
+    def measure(self, whole: bool) -> list[np.ndarray]:
+        """The mean curvature where the chains stand; or else a share of its rows from each."""
+        shares = [slice(None) if whole else slice(k, None, CHAINS) for k in range(CHAINS)]
+        found = self.each(lambda k: self.walkers[k].curvature(self.blocks, self.unit, shares[k]))
+        return [np.sum(parts, axis=0) / CHAINS**whole for parts in zip(*found, strict=True)]
+
+    def set_curvature(self, measured: list[list[np.ndarray]]) -> None:
+        squares = []
+        for block, H in zip(
+            self.blocks, (np.mean(one, axis=0) for one in zip(*measured, strict=True)), strict=True
+        ):
+            scale = np.sqrt(np.abs(H.diagonal()) + 0.01 / self.unit[block] ** 2)
+            values, vectors = np.linalg.eigh((H + H.T) / 2 / np.outer(scale, scale))
+            vectors = vectors * scale[:, None]
+            H = (vectors * np.maximum(values, -0.3 * values)) @ vectors.T
+            H += np.diag(0.01 / self.unit[block] ** 2)  # every direction needs some mass
+            squares.append(np.pad(H, (0, padded(len(H)) - len(H))).ravel())
+        for walker in self.walkers:
+            walker.chain.curvature[:] = np.concatenate(squares)
+
+    def warm_up(self) -> None:
+        cheap = len(self.unit) <= 100  # so that the curvature costs less than the moves do
+        measured = [self.measure(cheap)]
+        for stage, (moves, gain, persistence) in enumerate(_WARM_UP):
+            self.set_curvature(measured)
+            measured = []
+            for walker in self.walkers:
+                walker.chain.gain, walker.chain.persistence = gain, persistence
+            if stage + 1 == len(_WARM_UP):
+                self.go(moves)
+                break
+            for _ in range(parts := 1 + stage * (1 + 2 * (len(self.unit) <= 40))):
+                self.go(moves // parts)
+                measured.append(self.measure(cheap or stage > 0))
+        step = float(np.median([walker.chain.step for walker in self.walkers]))
+        for walker in self.walkers:
+            walker.chain.step, walker.chain.gain, walker.chain.divergences = step, 0.0, 0
+
+
+def sample(
+    problem: Problem,
+    priors: Priors,
+    starts: list[np.ndarray],
+    streams: Streams,
+    wanted: float,
+    main: np.ndarray,
+    watch: Watch | None = None,
+    executor: Any = None,
+) -> Run:
+    """Run until the `main` parameters, and all that is watched, have `wanted` effective draws."""
+    sampler = _Sampler(problem, priors, streams, executor)
+    for k, walker in enumerate(sampler.walkers):
+        walker.density.u[:] = _inside(walker.joint, starts[k % len(starts) :] + starts)
+    with closing(sampler.progress):
+        sampler.warm_up()
+        most = int(np.clip(_MOST_WORK / (CHAINS * problem.work), 1000, _MOST_MOVES))
+        most_kept = max(_MOST_KEPT, int(2 * wanted))
+        thin, draws = 2, min(max(int(wanted), 150), most // 2)
+        theta, seen, moves = sampler.go(draws, thin), None, draws * thin
+        while True:
+            r_hat, effective = convergence.bulk(theta)
+            short = _shortfall(r_hat, effective, main, wanted)
+            if short <= 1 or moves >= most:
+                seen = _watched(watch, theta, seen)
+                if seen.shape[2]:
+                    more = convergence.bulk(seen)
+                    r_hat, effective = np.r_[r_hat, more[0]], np.r_[effective, more[1]]
+                    short = max(short, _shortfall(*more, slice(None), wanted))
+            if short <= 1 or moves >= most:
+                break
+            extra = min(int(moves * np.clip(1.1 * short - 1, 0.15, 1)), most - moves)
+            while theta.shape[1] + extra // thin > most_kept:
+                theta, thin = theta[:, 1::2], 2 * thin
+                seen = None if seen is None else seen[:, 1::2]
+            extra = -(-extra // thin)
+            theta, moves = np.hstack([theta, sampler.go(extra, thin)]), moves + extra * thin
+    divergences = sum(walker.chain.divergences for walker in sampler.walkers)
+    passes = sum(walker.joint.engine.system.passes for walker in sampler.walkers)
+    return Run(
+        np.ascontiguousarray(theta), r_hat, effective, moves, divergences, passes, short <= 1
+    )
+
+
+def _shortfall(r_hat: np.ndarray, effective: np.ndarray, main: Any, wanted: float) -> float:
+    """About how many times longer the run must be. What is not `main` needs a quarter as much."""
+    short = np.maximum(wanted / effective, (r_hat - 1) / (MOST_R_HAT - 1) * wanted / 400)
+    return float(max(short[main].max(initial=0.0), short.max() / 4))
+
+
+def _watched(watch: Watch | None, theta: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+    """What is watched at every draw, without computing again what is `known`."""
+    if watch is None:
+        return theta[:, :, :0]
+    new = theta[:, 0 if known is None else known.shape[1] :]
+    found = watch(new.reshape(-1, new.shape[2])).reshape(*new.shape[:2], -1)
+    return found if known is None else np.hstack([known, found])
+
+
+def _inside(joint: Joint, starts: list[np.ndarray]) -> np.ndarray:
+    """The first of the starts at which there is a density, in its coordinates."""
+    priors = joint.priors
+    for theta in starts:
+        for nudge in (0.05, 1e-4):
+            wrong = priors.signs * theta <= 0
+            moved = np.where(wrong & (priors.signs != 0), nudge * priors.signs * priors.sd, theta)
+            u = joint.near(moved, 0.05 * np.sqrt(priors.sd[joint.variances]), 0.9)
+            if np.isfinite(joint(u[None])[0][0]):
+                return u
+    raise ModelError(
+        "The data are impossible under this model at every start. Give R or Q some variance, and "
+        "check that any priors are in the data's units."
+    )
