@@ -1,0 +1,90 @@
+"""The posterior of `fit_community` by NumPyro's NUTS, for `community.py peer`.
+
+The filter is the JAX one of `bayes_peer.py`. The prior is written out here from docs/methods.md,
+with its classes summed out, since NUTS cannot draw them; only its numbers come from marss. NUTS
+starts at our posterior's mean, and with its covariance as a dense mass matrix.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import bayes_peer
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer.hmc import hmc
+
+from marss.estimation.bayes.learnt import RUNGS
+
+WARMUP = 200
+
+
+def potential(est: Any) -> Callable:
+    """Minus the log density of (θ with log sds, the log weights of the classes, each μ)."""
+    model, priors, y = est.model, est.priors, est.problem.y
+    (ladder,), families, p = priors.learnt.ladders, priors.learnt.families, model.n_params
+    pairs, units = (
+        np.array([getattr(g, key) for g in ladder.groups]) for key in ("member", "unit")
+    )
+    cells = model.value("B", np.arange(p, dtype=float)).astype(int)
+    A, Q, R = (model.positions[letter] for letter in "AQR")
+
+    def energy(z: jax.Array) -> jax.Array:
+        logs, centres = z[p : p + len(RUNGS)], z[p + len(RUNGS) :]
+        B = z[cells]
+        total = bayes_peer.loglik(y, B, z[A], jnp.exp(2 * z[Q]), jnp.exp(2 * z[R[0]]))
+        total += norm.logpdf(z[A], priors.mean[A], priors.sd[A]).sum()
+        total += (ladder.weights * logs - jnp.exp(logs)).sum()  # gammas, which make a Dirichlet
+        links = (z[pairs] / units)[..., None]
+        each = jnp.logaddexp(norm.logpdf(links, *RUNGS.T), norm.logpdf(-links, *RUNGS.T))
+        total += logsumexp(each.sum(axis=1) + logs - logsumexp(logs), axis=1).sum()
+        for family, centre in zip(families, centres, strict=True):
+            member, origin, unit = family.group
+            spread, top = family.pairs.T
+            within = norm.logpdf(((z[member] - origin) / unit)[:, None], centre, spread).sum(axis=0)
+            total += logsumexp(within + norm.logpdf(centre, family.mean, top))
+        stable = jnp.abs(jnp.linalg.eigvals(jax.lax.stop_gradient(B))).max() < 1
+        return jnp.where(stable, -total, jnp.inf)
+
+    return energy
+
+
+def compare(post: Any, draws: int) -> dict[str, float]:
+    """NUTS's fewest effective draws, its CPU seconds, and the largest gap between the two means."""
+    est = post._estimates
+    model, learnt, u = est.model, est.priors.learnt, est.draws.values.copy()
+    u[:, list(est.priors.variances)] = np.log(u[:, list(est.priors.variances)]) / 2
+    centres = [((u[:, m] - o) / k).mean() for m, o, k in (one.group for one in learnt.families)]
+    start = np.r_[u.mean(axis=0), np.log(learnt.ladders[0].weights), centres]
+    covariance = np.diag(np.r_[0 * u[0], 1 + 1 / learnt.ladders[0].weights ** 2, [0.02] * 3])
+    covariance[: model.n_params, : model.n_params] = np.cov(u.T)
+    begin, advance = hmc(potential(est), algo="NUTS")
+    options = {"dense_mass": True, "adapt_mass_matrix": False, "trajectory_length": None}
+    state = begin(start, WARMUP, 0.1, inverse_mass_matrix=jnp.array(covariance), **options)
+    advance, found = jax.jit(advance), []
+    for _ in range(2):  # compiles
+        state = jax.block_until_ready(advance(state))
+    clock = [time.process_time()]
+    for _ in range(WARMUP + draws):
+        state = advance(state)
+        found.append(np.asarray(state.z)[: model.n_params])
+        clock.append(time.process_time())
+
+    def compared(thetas: np.ndarray) -> np.ndarray:
+        B = model.value("B", thetas)
+        return np.column_stack([B.reshape(len(B), -1), np.abs(np.linalg.eigvals(B)).max(axis=1)])
+
+    theirs, ours = compared(np.array(found[WARMUP:])), compared(est.draws.values)
+    effective = effective_sample_size(theirs[None])
+    ours_effective = effective_sample_size(ours.reshape(*est.thetas.shape[:2], -1))
+    error = ours.std(axis=0) * np.sqrt(1 / effective + 1 / ours_effective)
+    return {
+        "effective": effective.min(),
+        "seconds": clock[-1] - clock[0],
+        "sampling": clock[-1] - clock[WARMUP],
+        "gap": np.abs((theirs.mean(axis=0) - ours.mean(axis=0)) / error).max(),
+    }
