@@ -355,6 +355,8 @@ def test_7_priors():
     errors = v.errors.drop(columns=["warned", "pieces"])
     maximum, fixed, priors, _ = errors.loc[30]
     guess = v.error(0.5 * np.eye(4))
+    v.claims("It beats the guess even at 30 months", v.medians[30] < guess)
+    v.claims("cannot tell of most", (v.verdicts == "cannot tell").mean() > 0.5)
     v.claims("every maximum-likelihood fit warns", v.errors.warned[30] == 10)
     v.says("from {0.52} to {0.22}", maximum, priors, within=0.03)
     v.claims("Fixing R helps too, but less", priors < fixed < maximum, priors < maximum / 2)
