@@ -157,7 +157,9 @@ class _Sampler:
             walker.chain.curvature[:] = np.concatenate(squares)
 
     def warm_up(self) -> None:
-        cheap = len(self.unit) <= 100  # so that the curvature costs less than the moves do
+        # The curvature costs a pass for each parameter, so a large model measures it less often.
+        size = len(self.unit)
+        cheap, again = size <= 100, 4 if size <= 40 else 2 if size <= 100 else 1
         measured = [self.measure(cheap)]
         for stage, (moves, gain, persistence) in enumerate(_WARM_UP):
             self.set_curvature(measured)
@@ -167,7 +169,7 @@ class _Sampler:
             if stage + 1 == len(_WARM_UP):
                 self.go(moves)
                 break
-            for _ in range(parts := 1 + stage * (1 + 2 * (len(self.unit) <= 40))):
+            for _ in range(parts := again if stage else 1):
                 self.go(moves // parts)
                 measured.append(self.measure(cheap or stage > 0))
         step = float(np.median([walker.chain.step for walker in self.walkers]))

@@ -27,8 +27,8 @@ _MOST_UNASKED = 36  # parameters
 # For each plot that not every result has: what it needs of the estimates, and who has that.
 _NEEDS = {
     "convergence": ("history", "a fit by marss.fit or marss.dfa"),
-    "trends": ("trends", "a fit by marss.dfa"),
-    "loadings": ("loadings", "a fit by marss.dfa"),
+    "trends": ("trends", "a fit by marss.dfa, or its bootstrap"),
+    "loadings": ("loadings", "a fit by marss.dfa, or its bootstrap"),
     "densities": ("draws", "a bootstrap or a posterior"),
     "lower_bound": ("trace", "a variational posterior"),
     "robustness": ("sampling", "a posterior"),
