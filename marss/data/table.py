@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from marss.data.time.grid import Grid, Stride, counted, extend, regular_grid, show, stride_of
+from marss.data.time.steps import half_months
 from marss.data.transforms.record import INTACT, Record
 from marss.data.unpacking import Unpacked, unpack
 from marss.errors import DataError, DataWarning, listed, warn
@@ -105,7 +106,7 @@ def on_grid(given: Unpacked, what: str, grid: Grid | None = None) -> Table:
             notes.append(
                 f"{what} skips {counted(len(skipped), 'step')} of {grid.step} ({first}"
                 f"{', ...' if len(skipped) > 3 else ''}). Added as missing rows, they make "
-                f"{len(values)} steps from {len(times)} rows."
+                f"{len(values)} steps from {len(times)} rows.{_off_beat(grid.time, grid.rows)}"
             )
     for note in notes:
         warn(note, DataWarning)
@@ -113,6 +114,17 @@ def on_grid(given: Unpacked, what: str, grid: Grid | None = None) -> Table:
     add_notes(attrs, notes)
     labelled = given.times is not None
     return Table(values, grid.time, given.names, attrs, grid.rows, given.row_numbers, labelled)
+
+
+def _off_beat(time: pd.Index, rows: np.ndarray) -> str:
+    """A sentence on the few times, if any, without which the step would be longer."""
+    rows = np.sort(rows)
+    usual = max(1, int(np.median(np.diff(rows)))) if len(rows) > 5 else 1
+    odd = rows[rows % usual != np.bincount(rows % usual).argmax()]
+    if not 0 < len(odd) <= max(1, len(rows) // 8):
+        return ""
+    named = listed([show(at) for at in time[odd]], 4)
+    return f" But for {named}, a step would be {usual} times as long: is that a slip?"
 
 
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -269,7 +281,7 @@ def by_time(times: pd.Index, span: pd.Index, y: Table, what: str) -> np.ndarray:
     have, want, step = times, span, y.step
     unit = step.split()[-1].removesuffix("s")
     kinds = {have.dtype.kind, want.dtype.kind}
-    if (unit == "month" and kinds == {"M"}) or (unit == "year" and "M" in kinds):
+    if (unit.endswith("month") and kinds == {"M"}) or (unit == "year" and "M" in kinds):
         # 1 March and 31 March name the same monthly step; 1990 and 1990-01-01 the same year.
         periods = [_periods(index, unit) for index in (have, want)]
         if periods[0].is_unique:
@@ -304,6 +316,8 @@ def by_time(times: pd.Index, span: pd.Index, y: Table, what: str) -> np.ndarray:
 def _periods(index: pd.Index, unit: str) -> pd.Index:
     if not isinstance(index, pd.DatetimeIndex):
         return index
+    if unit == "half-month":
+        return pd.Index(half_months(index.to_numpy(), stride_of(index).cut))
     return pd.Index(index.year if unit == "year" else 12 * index.year + index.month, dtype=np.int64)
 
 

@@ -7,58 +7,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marss.data.time.grid import FREQUENCIES, refuse_outlier, refuse_size, show
+from marss.data.time.grid import refuse_outlier, refuse_size, show
+from marss.data.time.steps import date_ticks, first_days, frequency, length, number_ticks
 from marss.errors import DataError
 
-_ALIASES = {"daily": "day", "annual": "year", "biweekly": "fortnight", "d": "day", "w": "week"}
-_ALIASES |= {
-    code + end: name
-    for code, name in (("m", "month"), ("q", "quarter"), ("y", "year"))
-    for end in ("", "s", "e")
-}
-_LENGTHS = {"day": 1, "week": 7, "fortnight": 14, "month": 1, "quarter": 3, "year": 12}
-_MONDAY = 4  # 5 January 1970, in days
-
-
-def frequency(freq: Any) -> str:
-    """The plain name of a step: "month" for "monthly" or "MS"."""
-    word = str(freq).strip().lower()
-    word = _ALIASES.get(word, word.removesuffix("ly").removesuffix("s"))
-    if word not in FREQUENCIES:
-        raise DataError(f"freq={freq!r} is not known. Choose from {', '.join(FREQUENCIES)}.")
-    return word
+__all__ = ["bins", "frequency", "within"]
 
 
 def bins(times: pd.Index, freq: str, unit: str, name: str) -> tuple[pd.Index, pd.Index]:
-    """The start of the step that each time falls in, and all steps from first to last.
+    """The start of the step that each time belongs to, and all steps from first to last.
 
     Weeks and fortnights start on a Monday. `unit` is what a numeric time counts.
     """
-    dated, stride = times.dtype.kind == "M", 1
+    dated = times.dtype.kind == "M"
+    if dated and length(freq)[1] == "step":
+        raise DataError(f"The times in {name} are dates, so give freq a length, such as 'week'.")
     if dated:
-        code, origin = ("M", 0) if freq in ("month", "quarter", "year") else ("D", _MONDAY)
-        stride = _LENGTHS[freq]
-        ticks = times.to_numpy().astype(f"datetime64[{code}]").view(np.int64)
-        ticks = (ticks - origin) // stride * stride + origin
-    elif freq == unit:
-        ticks = np.floor(times.to_numpy(float) + 1e-9).astype(np.int64)
+        ticks = date_ticks(times.to_numpy(), freq)
     else:
-        raise DataError(
-            f"freq={freq!r} needs dates, but the times in {name} are numbers such as "
-            f"{show(times[0])}. Name a date column with time=, or a year and a month with "
-            'time=["Year", "Month"].'
-        )
+        stride = _in_units(times, freq, unit, name)
+        # Months and weeks are numbered from 1, so that 1 to 3 are a quarter.
+        origin = int(stride > 1 and unit in ("month", "week") and times.min() >= 1)
+        ticks = number_ticks((times.to_numpy(float) - origin) / stride, calendar=unit == "year")
 
-    def index(values: np.ndarray) -> pd.Index:
-        dates = values.astype(f"datetime64[{code}]").astype("datetime64[ns]") if dated else values
-        return pd.Index(dates, name=times.name)
+    def index(steps: np.ndarray) -> pd.Index:
+        starts = first_days(steps, freq) if dated else steps * stride + origin
+        return pd.Index(starts, name=times.name)
 
     distinct = np.unique(ticks)
     if len(distinct) > 1:
-        refuse_outlier(index(distinct), np.diff(distinct) // stride, name)
-    size = int(distinct[-1] - distinct[0]) // stride + 1
+        refuse_outlier(index(distinct), np.diff(distinct), name)
+    size = int(distinct[-1] - distinct[0]) + 1
     refuse_size(index(distinct), size, f"1 {freq}", name)
-    return index(ticks), index(distinct[0] + stride * np.arange(size))
+    return index(ticks), index(distinct[0] + np.arange(size))
+
+
+def _in_units(times: pd.Index, freq: str, unit: str, name: str) -> int:
+    """How many of the times' own units make a step."""
+    size, kind = length(freq)
+    if times.dtype.kind in "iuf":
+        each, own = length(unit)
+        size, kind = (24 * size, own) if (kind, own) == ("day", "hour") else (size, kind)
+        if kind == own and size % each == 0:
+            return size // each
+    raise DataError(
+        f"freq={freq!r} needs dates, but the times in {name} are numbers such as "
+        f"{show(times[0])}. Name a date column with time=, or a year and a month with "
+        'time=["Year", "Month"].'
+        + f' For whole {unit}s, give freq="{unit}".'
+        * (times.dtype.kind == "f")
+    )
 
 
 def within(times: pd.Index, start: Any, end: Any) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 The model counts steps, so times t_i must be t_0 + k_i·h for whole numbers k_i. The step h is the
 greatest common divisor of the gaps, counted in calendar months where every date falls on the same
-day of its month, and in the times' own unit otherwise.
+day of its month, in half-months where on the same two, and in the times' own unit otherwise.
 """
 
 from __future__ import annotations
@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from marss.data.time.steps import CHOICES, advised, half_months
 from marss.errors import DataError
 
 MAX_STEPS = 1_000_000
 DAY = 86_400 * 10**9
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _DURATIONS = (("week", 7 * DAY), ("day", DAY), ("hour", DAY // 24), ("minute", DAY // 1440))
-FREQUENCIES = {"day": 1.0, "week": 7.0, "fortnight": 14.0, "month": 30.4, "quarter": 91.3}
-FREQUENCIES["year"] = 365.25
 # Looking a month up is several times faster than NumPy's calendar arithmetic.
 _MONTHS = np.arange("1678-01", "2262-01", dtype="datetime64[M]")
 _MONTH_STARTS = _MONTHS.astype("datetime64[ns]").view(np.int64)
@@ -43,16 +42,21 @@ class Stride(NamedTuple):
 
     @property
     def size(self) -> float:
-        """In the times' own numbers, in months, or in nanoseconds."""
+        """In the times' own numbers, in months or their halves, or in nanoseconds."""
         return self.ticks * self.detail if self.kind == "decimal" else self.ticks
+
+    @property
+    def cut(self) -> int:
+        """The days in the first half of a month: 14 for samples on the 1st and the 15th."""
+        return min(int(self.detail) % 100, 15) if self.kind == "half" else 15
 
 
 class _Ticks(NamedTuple):
     """Times as whole numbers of some unit."""
 
     counts: np.ndarray
-    kind: str  # "whole", "decimal", "month" or "duration"
-    detail: float = 0  # the size of a decimal tick, or the day of the month
+    kind: str  # "whole", "decimal", "month", "half" (of a month) or "duration"
+    detail: float = 0  # the size of a decimal tick; the day of the month; or two, as 100·a + b
 
 
 def show(time: Any) -> str:
@@ -123,9 +127,11 @@ def extend(time: pd.Index, steps: int, stride: Stride) -> pd.Index:
 def known_grid(times: pd.Index, first: pd.Index, stride: Stride, step: str) -> Grid | None:
     """Place times on the grid of a known step that starts at `first`; None if they are off it."""
     numeric, values = stride.kind in ("whole", "decimal"), times.append(first).to_numpy()
-    if values.dtype.kind not in ("iuf" if numeric else "M" if stride.kind == "month" else "Mm"):
+    if values.dtype.kind not in ("iuf" if numeric else "Mm" if stride.kind == "duration" else "M"):
         return None
-    if not numeric:
+    if stride.kind == "half":
+        values = half_months(values, stride.cut)
+    elif not numeric:
         unit = "M" if stride.kind == "month" else "ns"
         values = values.astype(f"{values.dtype.kind}8[{unit}]").view(np.int64)
     place = (values[:-1] - values[-1]) / stride.size
@@ -141,11 +147,14 @@ def known_grid(times: pd.Index, first: pd.Index, stride: Stride, step: str) -> G
 
 def refuse_outlier(ordered: pd.Index, gaps: np.ndarray, what: str) -> None:
     """Refuse a few times that lie further from the rest than the rest are long."""
-    at = int(np.argmax(gaps))
-    before, after = at + 1, len(gaps) - at
-    far = gaps[at] > max(gaps.sum() - gaps[at], 50 * np.median(gaps))
-    if far and min(before, after) <= max(2, len(gaps) // 20):
-        odd, near = (at, at + 1) if before < after else (at + 1, at)
+    few = max(2, len(gaps) // 20, min(len(gaps) // 5, 5))
+    wide = np.flatnonzero(gaps > 50 * np.median(gaps))
+    # There may be slips at both ends, and several at each: measure the rest without them all.
+    early = [at for at in wide if at < few and 2 * at + 1 < len(gaps)]
+    late = [at for at in wide if len(gaps) - at <= few and at not in early]
+    rest = gaps[max(early, default=-1) + 1 : min(late, default=len(gaps))].sum()
+    for at in (at for at in (*early, *late) if gaps[at] > rest):
+        odd, near = (at, at + 1) if at in early else (at + 1, at)
         raise DataError(
             f"The time {show(ordered[odd])} in {what} is far from all the others (the nearest is "
             f"{show(ordered[near])}): is it mistyped? Correct it or leave its row out. If it is "
@@ -168,7 +177,7 @@ def _ticks(times: pd.Index, what: str) -> _Ticks:
     if values.dtype.kind in "iu":
         return _Ticks(values.astype(np.int64, copy=False), "whole")
     if values.dtype.kind == "f":
-        return _decimal_ticks(values, what)
+        return _decimal_ticks(values, what, times)
     if values.dtype.kind == "M":
         nanoseconds = values.view(np.int64) * _NANOSECONDS[np.datetime_data(values.dtype)[0]]
         first = int(_MONTH_STARTS.searchsorted(nanoseconds[0]))
@@ -183,8 +192,25 @@ def _ticks(times: pd.Index, what: str) -> _Ticks:
             for anchor in (30, int(day.max())):
                 if (day == np.minimum(anchor, last)).all():
                     return _Ticks(months, "month", anchor)
+            if halves := _half_ticks(nanoseconds, months, day, last):
+                return halves
         return _Ticks(nanoseconds, "duration")
     return _Ticks(values.astype("timedelta64[ns]").view(np.int64), "duration")
+
+
+def _half_ticks(
+    nanoseconds: np.ndarray, months: np.ndarray, day: np.ndarray, last: np.ndarray
+) -> _Ticks | None:
+    """Dates on two days of the month that are half of it apart, such as the 1st and the 16th."""
+    first, later = int(day.min()), day > day.min()
+    second = 30 if (day == last)[later].all() else int(day.max())
+    apart = first <= 14 and 14 <= second - first <= 16
+    # One odd day among monthly dates is a slip, and February can make fortnights look like this.
+    if not apart or not 0.2 < later.mean() < 0.8 or not (np.diff(nanoseconds) % (14 * DAY)).any():
+        return None
+    if (day != np.minimum(second, last))[later].any():
+        return None
+    return _Ticks(2 * months + later, "half", 100 * first + second)
 
 
 def _last_day(months: np.ndarray) -> np.ndarray:
@@ -193,7 +219,7 @@ def _last_day(months: np.ndarray) -> np.ndarray:
     return (following.astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int) - 1
 
 
-def _decimal_ticks(values: np.ndarray, what: str) -> _Ticks:
+def _decimal_ticks(values: np.ndarray, what: str, times: pd.Index) -> _Ticks:
     """Decimal times are usually rounded (1990.08, 1990.17), so each may be off by 0.13 steps."""
     distinct, position = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct)
@@ -206,10 +232,12 @@ def _decimal_ticks(values: np.ndarray, what: str) -> _Ticks:
     size = (distinct[-1] - distinct[0]) / counts[-1]
     error = np.abs(distinct - distinct[0] - counts * size) / size
     if error.max() > 0.13 or counts[-1] > 1e15:
+        unit, usual = unit_of(times.sort_values()), max(1, round(float(np.median(gaps))))
+        freq = unit if usual == 1 else counted(usual, unit)
         raise DataError(
             f"The times in {what} are not evenly spaced (see {show(distinct[error.argmax()])}), "
-            "and the model counts equal steps. Give whole step numbers, or dates with "
-            "marss.read(..., freq=...)."
+            "and the model counts equal steps. Give whole step numbers or dates, or gather the "
+            f'times into steps with marss.read(..., freq="{freq}").'
         )
     return _Ticks(counts.astype(np.int64)[position], "decimal", size)
 
@@ -224,8 +252,13 @@ def _times_at(origin: pd.Index, step: Stride, steps: np.ndarray) -> pd.Index:
         beyond = int(start.astype(f"{start.dtype.kind}8[ns]").view(np.int64))
         _require_calendar(beyond + stride * int(steps.max(initial=0)))
         return pd.Index((start + stride * steps.astype("timedelta64[ns]")).astype(start.dtype))
-    months = start.astype("datetime64[M]") + (stride * steps).astype("timedelta64[M]")
-    day = np.minimum(int(detail), _last_day(months)).astype("timedelta64[D]")
+    anchor: Any = int(detail)
+    if kind == "half":
+        count, later = np.divmod(half_months(origin.to_numpy()[:1], step.cut) + stride * steps, 2)
+        months, anchor = count.astype("datetime64[M]"), np.where(later, anchor % 100, anchor // 100)
+    else:
+        months = start.astype("datetime64[M]") + (stride * steps).astype("timedelta64[M]")
+    day = np.minimum(anchor, _last_day(months)).astype("timedelta64[D]")
     days = months.astype("datetime64[D]") + day
     _require_calendar(int(days.view(np.int64).max(initial=0)) * DAY)
     return pd.Index((days + (start - start.astype("datetime64[D]"))).astype(start.dtype))
@@ -246,6 +279,8 @@ def unit_of(times: pd.Index) -> str:
 
 
 def _describe(times: pd.Index, ticks: _Ticks, stride: int, unit: str | None) -> str:
+    if ticks.kind == "half":
+        return counted(stride, "half-month")
     if ticks.kind == "month":
         return counted(stride // 12, "year") if stride % 12 == 0 else counted(stride, "month")
     if ticks.kind == "duration":
@@ -264,15 +299,10 @@ def _describe(times: pd.Index, ticks: _Ticks, stride: int, unit: str | None) -> 
 
 def _irregular(ordered: pd.Index, what: str) -> DataError:
     gaps = np.diff(ordered.to_numpy()) / np.timedelta64(1, "D")
-    # The shortest step that most gaps fit inside leaves few steps empty.
-    usual = float(np.quantile(gaps, 0.9))
-    freq = next((name for name, days in FREQUENCIES.items() if usual <= 1.35 * days), "year")
-    if freq == "fortnight":
-        freq = "month" if np.median(gaps) < 12 else freq
+    freq = advised(ordered.to_numpy())
     in_memory = " A table in memory has .resample(...).mean()." * (what in ("y", "c", "d"))
     return DataError(
         f"The dates in {what} are irregular ({gaps.min():.3g} to {gaps.max():.4g} days apart, "
         f"typically {np.median(gaps):.3g}), and the model counts equal steps. Average them into "
-        f'steps with marss.read(..., freq="{freq}"); the choices are {", ".join(FREQUENCIES)}.'
-        + in_memory
+        f'steps with marss.read(..., freq="{freq}"); the choices are {CHOICES}.{in_memory}'
     )

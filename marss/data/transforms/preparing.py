@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from marss.data.table import Table, add_notes, as_table, unpack_covariates, vouched
-from marss.data.time.grid import counted, show
+from marss.data.time.grid import DAY, counted, show
+from marss.data.time.steps import half_months
 from marss.data.transforms.record import Record, as_numbers, season_of
 from marss.errors import DataError, DataWarning, listed, warn
 
@@ -22,7 +23,7 @@ FILLS = {
     "season": "the mean of the season",
 }
 STEPS_A_YEAR = {"1 month": 12, "2 months": 6, "3 months": 4, "4 months": 3, "6 months": 2}
-STEPS_A_YEAR |= {"1 week": 52, "2 weeks": 26, "4 weeks": 13, "1 day": 365}
+STEPS_A_YEAR |= {"1 week": 52, "2 weeks": 26, "4 weeks": 13, "1 day": 365, "1 half-month": 24}
 
 
 def prepare(
@@ -244,7 +245,10 @@ def _log(table: Table, zeros: Any, add: float, notes: list[str]) -> np.ndarray:
 
 def seasonal_cycle(table: Table, period: int | None) -> dict[str, Any]:
     """How to tell the season of any time: by the calendar where there is one, else by counting."""
-    yearly = STEPS_A_YEAR.get(table.step)
+    yearly, dated = STEPS_A_YEAR.get(table.step), table.time.dtype.kind == "M"
+    uneven = yearly is None and dated and table.step.endswith((" days", " weeks"))
+    if uneven and table.stride.size <= 92 * DAY:
+        yearly = round(365.25 * DAY / table.stride.size)
     if period is None and yearly is None:
         raise DataError(
             f"A step of {table.step} does not show how long a seasonal cycle is. Give the number "
@@ -253,11 +257,16 @@ def seasonal_cycle(table: Table, period: int | None) -> dict[str, Any]:
     period = yearly if period is None else period
     if not isinstance(period, Integral) or period < 2 or len(table.time) < 2:
         raise DataError(f"period must be a whole number of steps, 2 or more, not {period!r}.")
-    if period == yearly and table.time.dtype.kind == "M":
-        return {"period": int(period), "by": "month" if "month" in table.step else "day"}
+    if dated and "half-month" in table.step:
+        step, cut = table.stride.ticks, table.stride.cut
+        first = 0 if period == yearly else int(half_months(table.time.to_numpy(), cut)[0])
+        return {"period": int(period), "by": "half", "origin": first, "step": step, "cut": cut}
+    if period == yearly and dated:
+        by = "year" if uneven else "month" if "month" in table.step else "day"
+        return {"period": int(period), "by": by}
     times = as_numbers(table.time)
     by = "position"
-    if table.time.dtype.kind == "M" and table.step.split()[1].startswith(("month", "year")):
+    if dated and table.step.split()[1].startswith(("month", "year")):
         by, times = "months", as_numbers(table.time, months=True)
     step = (times[-1] - times[0]) / (len(times) - 1)
     return {"period": int(period), "by": by, "origin": times[0], "step": step}

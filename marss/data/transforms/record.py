@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from marss.data.time.grid import show
+from marss.data.time.steps import half_months
 
 Pass = dict[str, Any]
 # How a series stands to the record: as it was made, with values added since, or otherwise.
@@ -29,6 +30,12 @@ def season_of(time: pd.Index, cycle: dict[str, Any]) -> np.ndarray:
     period = cycle["period"]
     if cycle["by"] == "month":
         return (pd.DatetimeIndex(time).month.to_numpy() - 1) * period // 12
+    if cycle["by"] == "half":
+        halves = half_months(time.to_numpy(), cycle["cut"])
+        return (halves - cycle["origin"]) // cycle["step"] % period
+    if cycle["by"] == "year":  # equal parts of it, for steps that do not divide it
+        day = pd.DatetimeIndex(time).day_of_year.to_numpy() - 1
+        return np.minimum(day * period // 365, period - 1)
     if cycle["by"] == "day":
         day = pd.DatetimeIndex(time).day_of_year.to_numpy() - 1
         return np.minimum(day // (365 // period), period - 1)
