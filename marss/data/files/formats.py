@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import bz2
 import csv
+import datetime as dt
 import gzip
 import io
 import lzma
 import re
 import zipfile
+from bisect import bisect
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,7 +21,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from marss.data.files.conventions import decoded
 from marss.data.files.numbers import looks_numeric
+from marss.data.time.headings import role
 from marss.errors import DataError, libraries_silenced
 
 MAX_BYTES = 100 * 2**20
@@ -74,15 +78,23 @@ def open_source(path: Path, encoding: str | None, separator: str | None) -> Sour
                 content = file.read(MAX_BYTES + 1)
             if len(content) > MAX_BYTES:
                 raise _too_large(name, f"{MAX_BYTES // 2**20} MB once unpacked")
+    notes: list[str] = []
     if content.startswith(b"PK\x03\x04"):
         with decoding(name, "Excel (.xlsx)"):
-            return Source(_xlsx(content, name))
+            return Source(_xlsx(content, name, notes), notes=notes)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
+        if "EncryptedPackage".encode("utf-16-le") in content:
+            raise DataError(f"{name} is locked with a password. Save a copy without one.")
         with decoding(name, "Excel (.xls)"):
-            return Source(_xls(content, name))
+            return Source(_xls(content, name, notes), notes=notes)
+    if content.startswith(b"CDF\x05"):
+        raise DataError(
+            f"{name} is netCDF in its 64-bit data form (CDF-5), which marss does not read. Convert "
+            f"it with: nccopy -k nc4 {name} new.nc"
+        )
     if content.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
         with decoding(name, "netCDF"):
-            return Source(_netcdf(content, name))
+            return Source(_netcdf(content, name, notes), notes=notes)
     if re.match(rb"RD[XAB]\d\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}", content):
         from marss.data.files.rfiles import r_tables
 
@@ -90,7 +102,8 @@ def open_source(path: Path, encoding: str | None, separator: str | None) -> Sour
             frames = r_tables(content, path.stem)
         for frame in frames.values():
             check_size(len(frame), frame.shape[1], name)
-        return Source(dict(frames))
+            notes += frame.attrs.pop("assumed").values()
+        return Source(dict(frames), notes=notes)
     return _text(content, name, encoding, separator)
 
 
@@ -216,27 +229,32 @@ def _separator(sample: str) -> str:
     return next(separator for separator, (numbers, _) in scores.items() if numbers > 0.7 * most)
 
 
-def _xlsx(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
+def _xlsx(content: bytes, name: str, notes: list[str]) -> dict[str, Rows | pd.DataFrame]:
     import openpyxl
+    from openpyxl.utils import range_boundaries
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(item.file_size for item in archive.infolist()) > MAX_BYTES:
             raise _too_large(name, f"{MAX_BYTES // 2**20} MB once unpacked")
         parts = [part for part in archive.namelist() if part.startswith("xl/worksheets/")]
-        if not parts:
+        if not any(part.endswith(".xml") for part in parts):
             raise DataError(f"{name} is not an Excel workbook. Save it as .xlsx or CSV.")
         # A formula that no spreadsheet has yet worked out would read as a blank.
         unworked = rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+        merged = {}
         for part in parts:
-            if cell := re.search(unworked, archive.read(part)):
+            xml = archive.read(part)
+            merged[part] = re.findall(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", xml)
+            if cell := re.search(unworked, xml):
                 raise DataError(
                     f"Cell {cell[1].decode()} of {name} is a formula with no stored result. Open "
                     "the file in a spreadsheet and save it again."
                 )
     tables: dict[str, Rows | pd.DataFrame] = {}
-    for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True):
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    for sheet in book:
         sheet.reset_dimensions()  # some programs record the wrong extent
-        rows = tables[sheet.title] = []
+        rows: Rows = []
         for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
             cells = list(row)
             while cells and cells[-1] is None:
@@ -244,15 +262,48 @@ def _xlsx(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
             if cells:
                 check_size(number, len(cells), name)
                 rows.append((number, cells))
+        # A sheet that is read row by row does not tell its merged cells.
+        boxes = [range_boundaries(ref.decode()) for ref in merged.get(sheet._worksheet_path, ())]
+        spans = [(top, bottom, left - 1) for left, top, _, bottom in boxes]
+        tables[sheet.title] = _as_shown(rows, spans, book.epoch.year == 1904, sheet.title, notes)
     return tables
 
 
-def _xls(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
+def _as_shown(
+    rows: Rows, merged: list[tuple[int, int, int]], from_1904: bool, title: str, notes: list[str]
+) -> Rows:
+    """A sheet's rows, given its merged cells (first row, last row, column) and its epoch."""
+    by_number, numbers = dict(rows), [number for number, _ in rows]
+    repeated = []
+    for top, bottom, column in merged:
+        for value in by_number.get(top, [])[column : column + 1]:
+            for _, cells in rows[bisect(numbers, top) : bisect(numbers, bottom)]:
+                cells += [None] * (column + 1 - len(cells))
+                cells[column] = value
+                repeated += [top] * looks_numeric(value)
+    if repeated:
+        notes.append(
+            f"Sheet {title!r} has numbers in merged cells (first in row {min(repeated)}). Each "
+            "was read in every row that it spans."
+        )
+    dated: set[int] = set()
+    for _, cells in rows if from_1904 else ():
+        for at, cell in enumerate(cells):
+            if isinstance(cell, str) and role(cell) == "date":
+                dated.add(at)
+            elif at in dated and isinstance(cell, int | float) and 8_000 < cell < 80_000:
+                cells[at] = dt.datetime(1904, 1, 1) + dt.timedelta(seconds=round(86_400 * cell))
+                note = f"Read the day numbers in sheet {title!r} from 1904, as the workbook says."
+                notes += [note] * (note not in notes)
+    return rows
+
+
+def _xls(content: bytes, name: str, notes: list[str]) -> dict[str, Rows | pd.DataFrame]:
     try:
         import xlrd
     except ImportError:
         raise _needs("xls", name, "an old Excel file") from None
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), formatting_info=True)
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -261,10 +312,12 @@ def _xls(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    return {
-        sheet.name: [(at, list(map(value, row))) for at, row in enumerate(sheet.get_rows(), 1)]
-        for sheet in book.sheets()
-    }
+    tables: dict[str, Rows | pd.DataFrame] = {}
+    for sheet in book.sheets():
+        rows = [(at, list(map(value, row))) for at, row in enumerate(sheet.get_rows(), 1)]
+        spans = [(top + 1, bottom, left) for top, bottom, left, _ in sheet.merged_cells]
+        tables[sheet.name] = _as_shown(rows, spans, book.datemode == 1, sheet.name, notes)
+    return tables
 
 
 def open_netcdf(content: bytes, name: str, **options: Any) -> xr.Dataset:
@@ -278,21 +331,17 @@ def open_netcdf(content: bytes, name: str, **options: Any) -> xr.Dataset:
     return xr.open_dataset(io.BytesIO(content), engine="h5netcdf", **options)
 
 
-def _netcdf(content: bytes, name: str) -> dict[str, Rows | pd.DataFrame]:
+def _netcdf(content: bytes, name: str, notes: list[str]) -> dict[str, Rows | pd.DataFrame]:
     """Variables along time make one wide table; each with more dimensions is its own table."""
     from marss.data.unpacking import time_dimension
 
-    with open_netcdf(content, name, decode_timedelta=False) as dataset:
+    with open_netcdf(content, name, decode_cf=False) as dataset:
         if "marss_format_version" in dataset.attrs:
             raise DataError(f"{name} is a saved fit. Open it with marss.load.")
         check_size(1, len(dataset.variables), name)
         if sum(variable.size for variable in dataset.variables.values()) > MAX_CELLS:
             raise _too_large(name, f"{MAX_CELLS:,} cells")
-        dataset = dataset.load()
-    for key, variable in list(dataset.variables.items()):
-        if variable.dtype.kind == "S":
-            dataset[key] = variable.copy(data=variable.to_numpy().astype(object))
-            dataset[key] = dataset[key].str.decode("utf-8")
+        dataset = decoded(dataset.load(), name, notes)
     if not dataset.dims:
         return {}
     time = time_dimension(dataset)
