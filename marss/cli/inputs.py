@@ -13,6 +13,7 @@ from marss.cli.wording import as_flags
 from marss.data.files.choosing import find, matches, some
 from marss.data.files.formats import read_bytes
 from marss.data.files.reading import read
+from marss.data.surveys.effort import per_effort
 from marss.data.table import add_notes, as_table, as_tables
 from marss.data.time.grid import counted
 from marss.data.transforms.covariates import covariates
@@ -21,6 +22,7 @@ from marss.errors import DataError, DataWarning, ModelError, silenced, warn
 
 _CONVENTIONS = ("freq", "end", "missing", "below", "duplicates", "dayfirst")
 _OF_ONE_FILE = ("time", "series", "value", "sheet", "decimal", "encoding")
+_OF_SAMPLES = ("sample", "absent", "site", "join")
 
 
 def model_arguments(args: Namespace) -> dict[str, Any]:
@@ -41,10 +43,17 @@ def model_arguments(args: Namespace) -> dict[str, Any]:
 def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataArray | None]:
     """The prepared series y, and the covariates c and d."""
     shared = {key: getattr(args, key) for key in _CONVENTIONS}
-    options = shared | {key: getattr(args, key) for key in _OF_ONE_FILE}
+    options = shared | {key: getattr(args, key) for key in (*_OF_ONE_FILE, *_OF_SAMPLES)}
     options["separator"] = "\t" if args.separator in ("tab", "\\t") else args.separator
     options["where"] = dict(args.where) if args.where else None
-    y = read(args.file, columns=args.columns, start=args.start, **options)
+    if args.duplicates == "count":  # of the animals, and not of another file's rows
+        shared["duplicates"] = None
+    lump: dict[str, list[str]] = {}
+    for group, taxa in args.lump or ():
+        lump.setdefault(group, []).extend(taxa)
+    counts = {"effort": args.effort, "lump": lump or None, "commonest": args.commonest}
+    y = read(args.file, columns=args.columns, start=args.start, **options, **counts)
+    y = per_effort(_one_site(y, args))
 
     told = as_flags(y.attrs.get("notes", "")).splitlines()
 
@@ -52,7 +61,10 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
         start = None if lags else args.start  # a lag reaches back before the first step
         if args.covariate_file:
             return read(args.covariate_file, columns=columns, start=start, **shared)
-        return read(args.file, columns=columns, start=start, **options)
+        own = options
+        if args.effort and not (args.series or args.sample):  # each row was a sample
+            own = options | {"duplicates": "mean"}
+        return _one_site(read(args.file, columns=columns, start=start, **own), args)
 
     everything = args.covariate_file and not args.covariates and not args.d_covariates
     c = measured(args.covariates, args.covariate_lags) if args.covariates or everything else None
@@ -62,7 +74,8 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
     if not args.columns:
         y = _present(y, args)
     if args.command == "community" and not (args.log or args.no_log):
-        args.log = look_like_counts(y.values) and not as_table(y).scale
+        caught = args.effort or args.absent == "zero" or args.duplicates == "count"
+        args.log = bool(caught or look_like_counts(y.values)) and not as_table(y).scale
         note = "The values look like counts, so they are logged; --no-log fits them as they are."
         if not args.log:
             note = "The values do not look like counts, so they are not logged; --log does that."
@@ -111,6 +124,18 @@ def joined(first: xr.DataArray | None, second: xr.DataArray | None) -> xr.DataAr
     if first is None or second is None:
         return second if first is None else first
     return xr.concat([first, second], "series")
+
+
+def _one_site(y: xr.DataArray, args: Namespace) -> xr.DataArray:
+    if "site" not in y.dims:
+        return y
+    if len(sites := y["site"].values.tolist()) > 1:
+        choice = f"--where '{args.site[0]}={sites[0] if len(args.site) == 1 else '...'}'"
+        raise DataError(
+            f"There are {len(sites)} sites ({some(sites, 6)}), and a fit takes one. Choose it "
+            f"with {choice}, or pool them: name {some(args.site)} in --sample instead of --site."
+        )
+    return y.isel(site=0, drop=True)
 
 
 def _without(y: xr.DataArray, wanted: list[str], chosen: bool) -> xr.DataArray:

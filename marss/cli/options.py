@@ -54,6 +54,13 @@ def _condition(text: str) -> tuple[str, Any]:
     return column.strip(), names[0] if len(names) == 1 else names
 
 
+def _group(text: str) -> tuple[str, list[str]]:
+    group, _, taxa = text.partition("=")
+    if not group.strip() or not taxa.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not GROUP=A,B")
+    return group.strip(), _names(taxa)
+
+
 def _links(text: str) -> list[tuple[str, ...]]:
     links = [tuple(part.strip() for part in name.split(":")) for name in _names(text)]
     if any(len(link) != 2 for link in links):
@@ -89,10 +96,19 @@ def _data_flags(command: argparse.ArgumentParser) -> None:
     add("--freq", metavar="STEP", help="average by day, week, fortnight, month, quarter or year")
     add("--sheet", metavar="NAME", help="the Excel sheet, R object or netCDF variable")
 
+    add = command.add_argument_group("surveys").add_argument
+    add("--sample", **_NAMES, help="the columns that tell one tow from another at the same time")
+    add("--absent", choices=("zero", "missing"), help="a species with no row in a sample")
+    add("--effort", metavar="COL", help="fit total counts divided by the total of this column")
+    add("--site", **_NAMES, help="the column of stations or lakes; choose one with --where")
+    add("--join", metavar="FILE", help="a table of hauls or events, whose key is --sample")
+    add("--lump", type=_group, action="append", metavar="GROUP=A,B", help="add taxa together")
+    add("--commonest", **_number(1), help="keep the N series found in most samples")
+
     add = command.add_argument_group("settling what a file leaves open").add_argument
     add("--missing", **_NAMES, help="further codes for a gap: -99,lost")
     add("--below", choices=("half", "zero", "limit", "missing"), help="what <0.1 stands for")
-    add("--duplicates", choices=("mean", "sum"), help="combine rows with the same time")
+    add("--duplicates", choices=("mean", "sum", "count"), help="combine the rows of one sample")
     add("--dayfirst", action="store_const", const=True, help="01/02/1990 is in February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -206,6 +222,7 @@ def _parser() -> argparse.ArgumentParser:
 _MEASURED = ("covariates", "d_covariates", "covariate_file")
 _NEEDS = {
     "zeros": ("log", "log_covariates"),
+    "absent": ("series",),
     "require": ("select",),
     "forbid": ("select",),
     "period": ("season", "harmonics", "dummies", "fill"),

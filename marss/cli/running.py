@@ -16,7 +16,8 @@ from marss.errors import DataError, DataWarning, ModelError, warn
 
 def run(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
     """Do the work, write the files, and return the text to print."""
-    sources = [Path(name) for name in (args.file, args.covariate_file, args.model) if name]
+    names = (args.file, args.join, args.covariate_file, args.model)
+    sources = [Path(name) for name in names if name]
     _check_destinations(args, sources)
     model = inputs.model_arguments(args)
     if args.seed is None and (args.command == "community" or args.bootstrap or args.restarts):

@@ -7,12 +7,14 @@ import re
 _OPTIONS = (
     "time|columns|series|value|freq|start|end|sheet|below|duplicates|decimal|separator|encoding"
     "|zeros|center|period|fill|harmonics|restarts|lags|method|missing|where|trend|max_iter"
+    "|sample|absent|effort|site|join|lump|commonest"
 )
 _RULES = (
     (r"marss\.(?:read|covariates)\((?:\.\.\.|y|y, [cd]), (\w+=[^()]*)\)", r"\1"),
     (r"take logs with marss\.prepare\(y, log=True\)", "take logs with --log"),
     (r'marss\.prepare\(c, log=False, center="mean"\)', "--center-covariates mean"),
     (r"marss\.fit_community", "marss community"),
+    (r", and the coordinate 'effort' is the total .* behind them\. marss\.prepare .*", r"."),
     (r"use log=False", "leave out --log"),
     (r"Use n=(\d+)", r"Use --bootstrap \1"),
     (r"dayfirst=True", "--dayfirst"),

@@ -5,9 +5,11 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -32,13 +34,15 @@ from marss.data.files.numbers import (
     looks_numeric,
     to_number,
 )
-from marss.data.files.reshaping import average, combine, series_labels, widen
-from marss.data.table import add_notes, on_grid
+from marss.data.files.reshaping import require_names, row_labels
+from marss.data.surveys import samples, taxa
+from marss.data.surveys.joining import join_hauls
+from marss.data.surveys.steps import gather, usable_effort
+from marss.data.table import add_notes
 from marss.data.time.binning import frequency, within
-from marss.data.time.grid import counted, unit_of
+from marss.data.time.grid import counted
 from marss.data.time.headings import ROW_NAMES, choose_time
 from marss.data.time.parsing import parse_times
-from marss.data.unpacking import Unpacked
 from marss.errors import DataError, DataWarning, one_at_a_time, warn
 
 
@@ -62,6 +66,13 @@ def read(
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    sample: str | Sequence[str] | None = None,
+    absent: str | None = None,
+    effort: str | None = None,
+    site: str | Sequence[str] | None = None,
+    join: str | os.PathLike[str] | None = None,
+    lump: Mapping[Any, Any] | None = None,
+    commonest: int | None = None,
 ) -> xr.DataArray:
     """Read series from a CSV, TSV, Excel, netCDF or R file onto a regular grid of steps.
 
@@ -91,17 +102,34 @@ def read(
         Further words or numbers that stand for a gap, such as `[-99, "lost"]`.
     below : {"half", "zero", "limit", "missing"}, optional
         What a cell such as "<0.1" stands for.
-    duplicates : {"mean", "sum"}, optional
-        How to combine rows with the same time.
+    duplicates : {"mean", "sum", "count"}, optional
+        How to combine the rows of one series in one sample. "count" is for a row for each animal.
     dayfirst : bool, optional
         Whether 01/02/1990 is in February, where no date in the file shows it.
     decimal, separator, encoding : str, optional
         The decimal mark, the character between cells and the code page, where not detected.
+    sample : str or list of str, optional
+        The columns that tell one tow from another at the same time and site. A step holds the
+        mean of its samples.
+    absent : {"zero", "missing"}, optional
+        What it means that a series has no row in a sample. By default missing, with a warning.
+    effort : str, optional
+        The column of each sample's effort. A step then holds total counts, with the total effort
+        as the coordinate `effort`; `prepare` divides by it.
+    site : str or list of str, optional
+        The column of stations or lakes, to keep them apart.
+    join : str or path, optional
+        A file with a row for each haul or event. Its key is `sample`, or the columns both share.
+    lump : mapping, optional
+        Taxa to add up: `{"bass": ["striped bass", "white bass"]}`, or `{"white bass": "bass"}`.
+    commonest : int, optional
+        Keep this many series: those found in most samples.
 
     Returns
     -------
     xarray.DataArray
-        Dimensions (time, series), NaN where missing. `attrs["step"]` is the length of a step.
+        Dimensions (time, series), or (time, site, series); NaN where missing. `attrs["step"]` is
+        the length of a step.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(
@@ -109,7 +137,9 @@ def read(
             "straight to marss.prepare or marss.fit."
         )
     _check("below", below, tuple(BELOW))
-    _check("duplicates", duplicates, ("mean", "sum"))
+    _check("duplicates", duplicates, ("mean", "sum", "count"))
+    _check("absent", absent, ("zero", "missing"))
+    _check_survey(series, value, duplicates, absent, join, commonest)
     _check("decimal", decimal, (".", ","))
     _check("dayfirst", dayfirst, (True, False))
     freq = None if freq is None else frequency(freq)
@@ -118,71 +148,146 @@ def read(
     notes = source.notes
     wanted = [*listed(time), *listed(series), *listed(value), *([] if series else listed(columns))]
     whole = choose_table(source, sheet, name, [label(word) for word in wanted])
-    frame = whole if where is None else choose_rows(whole, where, name)
+    own: list[str] = []
+    if join is not None:
+        other = Path(join).expanduser()
+        second = open_source(other, encoding, separator)
+        hauls = choose_table(second, None, other.name, [label(word) for word in listed(sample)])
+        notes += second.notes
+        whole, sample, own = join_hauls(whole, hauls, sample, (name, other.name), notes)
 
-    headings = list(frame.columns)
-    keys = [find(word, headings, "series", name) for word in listed(series)]
+    headings = list(whole.columns)
+    roles = {"series": series, "sample": sample, "site": site, "effort": effort}
+    keys, marks, places, gauge = (
+        [find(word, headings, option, name) for word in listed(words)]
+        for option, words in roles.items()
+    )
+    if len(gauge) > 1:
+        raise DataError(f"effort must name one column, not {effort!r}.")
+    timelike = [column for column in likely_times(whole) if column not in keys]
+    frame = matching = whole if where is None else choose_rows(whole, where, name)
+    if where and keys and (marks or absent == "zero" or gauge):
+        own += [*keys, *(find(word, headings, "value", name) for word in listed(value))]
+        when = [hit for word in listed(time) for hit in matches(word, headings)] or timelike
+        identity = list({*marks, *places, *when}) if marks else []
+        frame = samples.sampled_where(whole, where, own, identity, name, notes)
     filters = [
         find(word, headings, "where", name)
         for word, chosen in (where or {}).items()
         if not isinstance(chosen, slice)
     ]
-    timelike = [column for column in likely_times(whole) if column not in keys]
-    clock = _clock(frame, time, timelike, keys, name, notes)
-    spare = [c for c in headings if c not in (*clock, *keys, *filters)]
+    clock = _clock(frame, time, timelike, [*keys, *places], name, notes)
+    spare = [c for c in headings if c not in (*clock, *keys, *filters, *marks, *places, *gauge)]
+    beside: list[str] = []
     if keys:
-        measured = _value_column(frame, value, [c for c in spare if c not in timelike], name)
+        untimed = [column for column in spare if column not in timelike]
+        used = [] if duplicates == "count" else [_value_column(frame, value, untimed, name)]
         # A column named beside the series, such as a temperature, repeats in each of their rows.
-        extra = [hit for word in listed(columns) for hit in matches(word, spare)[:1]]
-        used = [measured, *(column for column in extra if column != measured)]
+        beside = [hit for word in listed(columns) for hit in matches(word, spare)[:1]]
+        beside = [column for column in beside if column not in used]
+        if beside and gauge:
+            raise DataError(
+                f"{beside[0]!r} is not a count, so it has no effort. Read it apart from the "
+                "series, without effort=."
+            )
     elif value is not None and columns is not None:
         raise DataError("value= belongs to a long table: name its column of series with series=.")
     else:
-        used = _wide_columns(
-            frame, columns if value is None else value, spare, timelike, name, notes
-        )
+        groups = taxa.groups_of(lump, headings, name, notes)
+        chosen = columns if value is None else value
+        chosen = taxa.members(chosen, groups, name) if lump and chosen is not None else chosen
+        used = _wide_columns(frame, chosen, spare, timelike, name, notes)
     if both := [column for column in used if column in clock]:
         raise DataError(
             f"{both[0]!r} is the time, so it cannot be a series too. For a trend over time, see "
             "marss.covariates(y, trend=True)."
         )
 
-    decimal = decimal or decimal_mark(frame[used], whole, source.separator, name, notes)
-    frame, times = _times(frame, clock, used, decimal, dayfirst, name, notes)
+    numeric = list(dict.fromkeys([*used, *beside, *gauge]))
+    decimal = decimal or decimal_mark(frame[numeric], whole, source.separator, name, notes)
+    frame, times = _times(frame, clock, [*used, *beside] or keys, decimal, dayfirst, name, notes)
     if start is not None or end is not None:
         keep = within(times, start, end)
         frame, times = frame[keep], times[keep]
-    labels = series_labels(frame, keys, name, notes) if keys else None
+    sites = row_labels(frame, places, "site", notes) if places else None
+    if sites is not None:
+        require_names(frame, places, sites == "", name)
+    rows = samples.number_samples(frame, times, sites, marks, name)
+    if gauge and not keys and not marks:  # each row of a wide table has an effort of its own
+        rows = rows._replace(sample=np.arange(len(frame)))
     reader = NumberReader(name, decimal, listed(missing), below, notes)
-    values = pd.DataFrame({column: reader.read(frame[column]) for column in used}, index=times)
-    if missing is None or listed(missing):
-        notes += likely_codes(values.to_numpy(), used)
-    if labels is None:
-        values = combine(values, [times], frame, duplicates, name, notes)
+    cells = pd.DataFrame({c: reader.read(frame[c]) for c in numeric}, index=range(len(frame)))
+    chosen_rows = frame.index.isin(matching.index)
+
+    if keys:
+        counts = cells[used[0]].to_numpy() if used else None
+        labels = taxa.taxon_of_rows(frame, keys, counts, name, notes)
+        counts = taxa.one_each(frame, name, notes) if counts is None else counts.copy()
+        cells.loc[labels == "", used] = np.nan  # the -1 of an empty tow is no code for a gap
+        if absent == "zero":
+            samples.refuse_places(rows.only(labels != ""), keys)
+        known = [taxon for taxon in labels.unique() if taxon]
+        labels = labels.where(chosen_rows, "")
+        groups = taxa.groups_of(lump, known, name, notes)
+        order = taxa.members(columns, groups | dict(zip(beside, beside, strict=True)), name)
+        order = order or [taxon for taxon in labels.unique() if taxon]
+        if not order:
+            raise DataError(f"No row of {name} names a series in {some(keys)}.")
+        kinds = [taxon for taxon in order if taxon not in beside]
+        values, present = samples.from_long(rows, counts, labels, kinds, duplicates, notes)
+        notes += samples.hidden_samples(rows, labels, kinds, duplicates)
     else:
-        values = widen(values, labels, frame, columns, duplicates, name, notes)
+        values, order = samples.from_wide(rows, cells[used], duplicates, notes), used
+        present = pd.DataFrame(True, values.index, values.columns)
+    if numeric and (missing is None or listed(missing)):
+        notes += likely_codes(cells.to_numpy(), numeric)
+    values, present = taxa.lumped(values, present, groups, notes)
+    order = list(dict.fromkeys(groups.get(column, column) for column in order))
+    if commonest is not None and len(values.columns):
+        kept = taxa.commonest_of(values, commonest, notes)
+        values, present, order = values[kept], present[kept], [*kept, *beside]
+    notes += samples.absent_note(present, absent, name)
+    values = values.where(present, 0.0) if absent == "zero" else values.copy()
+    for column in beside:
+        values[column] = samples.of_samples(rows, cells[column].to_numpy(), column)
+    spent = None
+    for column in gauge:
+        each = samples.of_samples(rows, cells[column].to_numpy(), column)
+        spent = pd.Series(usable_effort(rows, each, column, notes), name=column)
 
     attrs = {key: whole.attrs[key] for key in ("transform", "notes") if key in whole.attrs}
-    unit = unit_of(values.index.sort_values()) if times.dtype.kind in "if" else None
-    if unit:
-        attrs["time_unit"] = whole.attrs.get("time_unit", unit)
-    if freq:
-        values = average(values, freq, str(unit), name, notes)
-    given = Unpacked(
-        values.to_numpy(float), values.index, tuple(values.columns), attrs, None, tuple(notes)
-    )
-    table = on_grid(given, name)
-    if unit == "year" and not freq and table.step.endswith("years"):
-        note = f"A step is {table.step}, as the times show. For yearly steps, give freq='year'."
-        add_notes(table.attrs, [note])
+    if times.dtype.kind in "if" and "time_unit" in whole.attrs:
+        attrs["time_unit"] = whole.attrs["time_unit"]
+    y = gather(rows, values[order], spent, freq, attrs, notes)
+    if y.attrs.get("time_unit") == "year" and not freq and y.attrs["step"].endswith("years"):
+        note = (
+            f"A step is {y.attrs['step']}, as the times show. For yearly steps, give freq='year'."
+        )
+        add_notes(y.attrs, [note])
         warn(note, DataWarning)
     if where or start is not None or end is not None:
         asked = {"where": where, "start": start, "end": end}
         choice = ", ".join(f"{key}={item!r}" for key, item in asked.items() if item is not None)
-        add_notes(
-            table.attrs, [f"Kept {len(frame)} of the {len(whole)} rows of {name} ({choice})."]
+        size = chosen_rows.sum()
+        add_notes(y.attrs, [f"Kept {size} of the {len(whole)} rows of {name} ({choice})."])
+    return y
+
+
+def _check_survey(
+    series: Any, value: Any, duplicates: Any, absent: Any, join: Any, commonest: Any
+) -> None:
+    if not listed(series) and (absent or duplicates == "count"):
+        raise DataError(
+            f"{'absent=' if absent else 'Counting rows'} is for a long table: name its column of "
+            "species with series=. In a wide table, a blank cell is always missing."
         )
-    return table.to_xarray()
+    if duplicates == "count" and value is not None:
+        raise DataError("duplicates='count' counts rows. To add up value=, give duplicates='sum'.")
+    if join is not None and not isinstance(join, str | os.PathLike):
+        raise DataError(f"join must name a file, not be a {type(join).__name__}.")
+    whole = isinstance(commonest, Integral) and not isinstance(commonest, bool)
+    if commonest is not None and not (whole and commonest > 0):
+        raise DataError(f"commonest must be a whole number, 1 or more, not {commonest!r}.")
 
 
 def _check(option: str, value: Any, choices: tuple[Any, ...]) -> None:

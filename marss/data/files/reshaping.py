@@ -1,4 +1,4 @@
-"""From the rows of a file to one row for each time and one column for each series."""
+"""Name the rows of a file, and combine those that repeat."""
 
 from __future__ import annotations
 
@@ -7,40 +7,48 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marss.data.files.choosing import find, listed
-from marss.data.files.formats import check_size
 from marss.data.files.layout import label
 from marss.data.files.numbers import is_text
-from marss.data.time.binning import bins
 from marss.data.time.grid import counted, show
 from marss.errors import DataError
 
 
-def series_labels(frame: pd.DataFrame, keys: list[str], name: str, notes: list[str]) -> pd.Index:
-    """The series that each row of a long table belongs to."""
-    parts = frame[keys].astype(object).map(label)
-    for key in keys:
-        if (parts[key] == "").any():
-            row = parts.index[(parts[key] == "").argmax()]
-            raise DataError(f"Row {row} of {name} has no name in column {key!r}. Give it one.")
-    labels = [" ".join(row) for row in parts.itertuples(index=False)]
+def as_labels(column: pd.Series) -> pd.Index:
+    """The cells as names; empty where there is none."""
+    codes, cells = pd.factorize(column)
+    return pd.Index(np.array([*map(label, cells.tolist()), ""], dtype=object)[codes], dtype=object)
+
+
+def row_labels(frame: pd.DataFrame, keys: list[str], kind: str, notes: list[str]) -> pd.Index:
+    """The series or site that each row belongs to; empty if any of its columns is."""
+    parts = [as_labels(frame[key]).tolist() for key in keys]
+    labels = [" ".join(row) if all(row) else "" for row in zip(*parts, strict=True)]
     usual: dict[str, str] = {}
     for text in pd.Series(labels).value_counts().index:
         if usual.setdefault(text.casefold(), text) != text:
-            notes.append(f"Read {text!r} as the series {usual[text.casefold()]!r}.")
+            notes.append(f"Read {text!r} as the {kind} {usual[text.casefold()]!r}.")
     return pd.Index([usual[text.casefold()] for text in labels])
+
+
+def require_names(frame: pd.DataFrame, keys: list[str], nameless: np.ndarray, name: str) -> None:
+    """Refuse the first of the rows that lack a name and need one."""
+    if nameless.any():
+        row = frame[nameless].iloc[:1]
+        key = next(key for key in keys if as_labels(row[key])[0] == "")
+        raise DataError(f"Row {row.index[0]} of {name} has no name in column {key!r}. Give it one.")
 
 
 def combine(
     values: pd.DataFrame,
-    keys: list[pd.Index],
+    keys: list[Any],
+    times: pd.Index,
     frame: pd.DataFrame,
     rule: str | None,
     name: str,
     notes: list[str],
 ) -> pd.DataFrame:
-    """One row for each time (and series, if that is the second key)."""
-    index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else keys[0]
+    """One row for each sample (and series, if that is the second key)."""
+    index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
     values, repeats = values.set_axis(index), index.duplicated()
     if not repeats.any():
         return values
@@ -57,68 +65,17 @@ def combine(
                 "series= and value=. "
             )
         raise DataError(
-            f"Rows {rows[0]} and {rows[1]} of {name} have the same time, {show(keys[0][at])}"
+            f"Rows {rows[0]} and {rows[1]} of {name} have the same time, {show(times[at])}"
             f"{whose}; such duplicates number "
-            f"{repeats.sum()}. {hint}If they are replicates, combine them with duplicates='mean' "
-            "or duplicates='sum'; otherwise correct the time, or name a finer one with time=."
+            f"{repeats.sum()}. {hint}If they are separate samples, name what tells them apart with "
+            "sample= or site=. To combine them, give duplicates='mean' or duplicates='sum'; "
+            "otherwise correct the time, or name a finer one with time=."
         )
-    notes.append(
-        f"Combined {counted(int(repeats.sum()), 'duplicate row')} of {name} by the {rule}."
-    )
+    if rule != "count":
+        notes.append(
+            f"Combined {counted(int(repeats.sum()), 'duplicate row')} of {name} by the {rule}."
+        )
     groups = values.groupby(level=list(range(len(keys))) if len(keys) > 1 else 0, sort=False)
     # A sum that lacks one of its parts would be too small, so it is missing too.
     whole = groups.count().eq(groups.size(), axis=0)
     return groups.mean() if rule == "mean" else groups.sum().where(whole)
-
-
-def widen(
-    values: pd.DataFrame,
-    labels: pd.Index,
-    frame: pd.DataFrame,
-    columns: Any,
-    rule: str | None,
-    name: str,
-    notes: list[str],
-) -> pd.DataFrame:
-    """One column for each series of a long table, whose values are the first column."""
-    times, known, beside = values.index, list(labels.unique()), list(values.columns[1:])
-    order = [find(word, known + beside, "columns", name) for word in listed(columns)] or known
-    if len(set(order)) < len(order):
-        raise DataError(f"columns must name each series once, but is {columns!r}.")
-    check_size(times.nunique(), len(order), name)
-    keep = labels.isin(order)
-    wide = pd.DataFrame()
-    if keep.any():
-        keys = [times[keep], labels[keep]]
-        long = combine(values.iloc[keep, :1], keys, frame[keep], rule, name, notes)
-        wide = long.iloc[:, 0].unstack()
-        if absent := wide.size - len(long):
-            notes.append(
-                f"{name} has no row for {absent} of the {wide.size} pairs of time and series. They "
-                "were read as missing; if they mean that none was found, add rows with 0."
-            )
-    # The grid is the whole table's, whichever series are chosen, as it is for a wide table.
-    wide = wide.reindex(times.unique().sort_values())
-    for column in beside:
-        groups = values[column].groupby(level=0)
-        if (groups.nunique() > 1).any():
-            raise DataError(
-                f"Column {column!r} of {name} differs between the rows of time "
-                f"{show(groups.nunique().idxmax())}, so it is not one series. Read it with "
-                f"value={column!r}."
-            )
-        wide[column] = groups.first()
-    return wide[order].rename_axis(index=times.name)
-
-
-def average(
-    values: pd.DataFrame, freq: str, unit: str, name: str, notes: list[str]
-) -> pd.DataFrame:
-    """The mean of each series in each step of length `freq`."""
-    starts, grid = bins(values.index, freq, unit, name)
-    if not starts.equals(values.index) or len(grid) != len(values):
-        notes.append(
-            f"Averaged the {len(values)} times of {name} into {len(grid)} steps of 1 {freq}, of "
-            f"which {len(grid) - starts.nunique()} have no sample."
-        )
-    return values.groupby(starts).mean().reindex(grid)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from marss.data.surveys.effort import per_effort
 from marss.data.table import Table, add_notes, as_table, unpack_covariates, vouched
 from marss.data.time.grid import DAY, counted, show
 from marss.data.time.steps import half_months
@@ -39,8 +40,9 @@ def prepare(
 ) -> xr.DataArray:
     """Transform each series to z = (log(y) - seasonal mean - mean) / sd, or part of the way.
 
-    The steps run in the order log, fill, season, center. The transform is kept in the result's
-    attributes, so that a fit can give states, imputations and forecasts in the original units.
+    Counts with a coordinate `effort` are first divided by it. The other steps run in the order
+    log, fill, season, center. They are kept in the result's attributes, so that a fit can give
+    states, imputations and forecasts in the original units, which are then per unit of effort.
 
     Parameters
     ----------
@@ -79,7 +81,13 @@ def prepare(
         raise DataError(
             f"zeros must be 'missing', 'half' or a positive number to add, not {zeros!r}."
         )
-    table = as_table(y)
+    if isinstance(y, xr.DataArray) and y.ndim == 3 and "site" in y.dims and y.size:
+        raise DataError(
+            "y has sites, and marss.prepare takes one at a time: marss.prepare(y.sel(site="
+            f"{y['site'].values.tolist()[0]!r})). To fit each, use marss.fit_many({{site: "
+            "marss.prepare(y.sel(site=site)) for site in y.site.values})."
+        )
+    table = as_table(per_effort(y))
     if like is not None:
         if (log, zeros, center, season) != (True, "missing", None, False):
             raise DataError(

@@ -1,0 +1,1 @@
+"""Surveys as they are kept: samples, effort, sites and taxa."""

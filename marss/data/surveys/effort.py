@@ -1,0 +1,68 @@
+"""Effort travels with counts as a coordinate, until they are divided by it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from marss.data.table import add_notes
+from marss.errors import DataError, DataWarning, warn
+
+
+def with_effort(counts: xr.DataArray, effort: xr.DataArray) -> xr.DataArray:
+    """Counts with their effort, which runs over series only if some went uncounted in a sample.
+
+    Arithmetic keeps coordinates, so a copy of the counts, `catch`, shows if they are still counts.
+    """
+    most = effort.reduce(np.fmax.reduce, "series")
+    alike = ((effort == most) | effort.isnull()).all()
+    return counts.assign_coords(
+        effort=(most if alike else effort).variable, catch=counts.variable.copy()
+    )
+
+
+def per_effort(y: Any) -> Any:
+    """Counts divided by the effort that they carry. Other data are returned as they are."""
+    if not isinstance(y, xr.DataArray | xr.Dataset):
+        return y
+    unit = y.attrs.get("effort")
+    if "effort" not in y.coords:
+        if unit is None or "catch" in y.coords:
+            return y
+        return _settled(
+            y,
+            f"These data were read as total counts, but have lost their effort ({unit!r}) and "
+            "were not divided by it here. To pool sites, read them with sample= and without site=.",
+        )
+    effort, what = y["effort"].reset_coords(drop=True), "effort" if unit is None else repr(unit)
+    if effort.dtype.kind not in "fiu" or _any(y.notnull() & ~(effort > 0)):
+        raise DataError("The coordinate 'effort' must be a positive number beside every count.")
+    if "catch" in y.coords and not _same(y, y["catch"]):
+        if _same(y, y["catch"] / effort):
+            return _settled(y, f"The values were counts per unit of {what} already.")
+        raise DataError(
+            "The values have changed since they were read with their effort, so they may no "
+            "longer be counts. Divide first, and then change them: y = marss.prepare(y, log=False)."
+        )
+    return _settled(
+        (y / effort).assign_attrs(y.attrs),
+        f"Divided the counts by their effort: the values are now counts per unit of {what}.",
+    )
+
+
+def _same(y: Any, other: xr.DataArray) -> bool:
+    return not _any(abs(y - other) > 1e-9 * abs(other))
+
+
+def _any(flags: xr.DataArray | xr.Dataset) -> bool:
+    return bool((flags.to_dataarray() if isinstance(flags, xr.Dataset) else flags).any())
+
+
+def _settled(y: Any, note: str) -> Any:
+    y = y.drop_vars(["effort", "catch"], errors="ignore").copy(deep=False)
+    y.attrs = {key: item for key, item in y.attrs.items() if key != "effort"}
+    add_notes(y.attrs, [note])
+    warn(note, DataWarning)
+    return y

@@ -1,0 +1,67 @@
+"""Join a table of catches to the table of the hauls or events that they came from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marss.data.files.choosing import find, listed, matches, some
+from marss.data.files.reshaping import as_labels
+from marss.data.time.grid import counted
+from marss.data.time.headings import ROW_NAMES
+from marss.errors import DataError
+
+
+def join_hauls(
+    catch: pd.DataFrame, hauls: pd.DataFrame, sample: Any, names: tuple[str, str], notes: list[str]
+) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """A row for each catch and for each haul without one; the key; and the catch's own columns."""
+    name, other = names
+    twins = {c: hit for c in catch if c != ROW_NAMES for hit in matches(c, list(hauls))[:1]}
+    key = [find(word, list(catch), "sample", name) for word in listed(sample)]
+    key = key or matches("eventID", list(twins)) or list(twins)
+    if not key:
+        raise DataError(
+            f"{name} and {other} share no column to be joined by. They have {some(catch)}, and "
+            f"{some(hauls)}. Give the key one name in both."
+        )
+    ours = _keys(catch[key])
+    theirs = _keys(hauls[[find(column, list(hauls), "sample", other) for column in key]])
+    filled = ~(hauls.isna() | (hauls == "")).all(axis=1).to_numpy()
+    hauls, theirs = hauls[filled], theirs[filled]
+    if not theirs.is_unique:
+        rows = hauls.index[theirs.isin(theirs[theirs.duplicated()][:1])]
+        raise DataError(
+            f"Rows {rows[0]} and {rows[1]} of {other} have the same {some(key)}. join= takes the "
+            "table with one row for each sample, and sample= all the columns that identify it."
+        )
+    at = theirs.get_indexer(ours)
+    if (at < 0).all():
+        raise DataError(f"No row of {name} has the {some(key)} of a row of {other}. See sample=.")
+    empty = np.setdiff1d(np.arange(len(hauls)), at)
+    notes.append(
+        f"Joined {name} by {some(key)} to the {counted(len(hauls), 'sample')} of {other}, of "
+        f"which {len(empty)} caught nothing."
+    )
+    if lost := int((at < 0).sum()):
+        notes.append(
+            f"Left out {counted(lost, 'row')} of {name} whose sample is not in {other} (first, "
+            f"row {catch.index[at.argmin()]})."
+        )
+    rows = pd.Index([*catch.index[at >= 0], *(f"{i} (in {other})" for i in hauls.index[empty])])
+    joined = hauls.iloc[np.r_[at[at >= 0], empty]].set_axis(rows)
+    joined = joined.rename(columns={theirs: ours for ours, theirs in twins.items()})
+    # Darwin Core repeats headings that only one of its tables fills.
+    own = [c for c in catch if c not in twins or (as_labels(hauls[twins[c]]) == "").all()]
+    for column in own:
+        cells = catch[column].reindex(rows)
+        joined[column] = cells if cells.dtype.kind in "fiuM" else cells.fillna("")
+    return joined, key, own
+
+
+def _keys(cells: pd.DataFrame) -> pd.MultiIndex:
+    """As text, with 0002 and 2 alike: a spreadsheet drops the zeros."""
+    parts = (as_labels(column) for _, column in cells.items())
+    return pd.MultiIndex.from_arrays([p.str.replace(r"^0+(?=\d+$)", "", regex=True) for p in parts])

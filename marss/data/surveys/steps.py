@@ -1,0 +1,102 @@
+"""From samples to steps: means of samples, or totals of counts and of effort."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.data.files.formats import check_size
+from marss.data.surveys.effort import with_effort
+from marss.data.surveys.samples import Rows
+from marss.data.table import on_grid
+from marss.data.time.binning import bins
+from marss.data.time.grid import counted, unit_of
+from marss.data.unpacking import Unpacked
+from marss.errors import DataError
+
+
+def usable_effort(rows: Rows, effort: np.ndarray, column: str, notes: list[str]) -> np.ndarray:
+    """Each sample's effort, NaN where it is unknown or none."""
+    row = rows.frame.index[rows.first]
+    if (effort < 0).any():
+        at = int((effort < 0).argmax())
+        raise DataError(
+            f"Row {row[at]} of {rows.name} has an effort of {effort[at]:g} in column {column!r}. "
+            "Correct it, or if it is a code for a gap, name it with missing=."
+        )
+    lacking = ~(effort > 0)
+    if lacking.all():
+        raise DataError(f"effort: no sample of {rows.name} has a positive {column!r}.")
+    if lacking.any():
+        notes.append(
+            f"Left out {counted(int(lacking.sum()), 'sample')} whose {column!r} is missing or "
+            f"zero, with their catch (first, row {row[lacking.argmax()]})."
+        )
+    return np.where(lacking, np.nan, effort)
+
+
+def gather(
+    rows: Rows,
+    values: pd.DataFrame,
+    effort: pd.Series | None,
+    freq: str | None,
+    attrs: dict[str, Any],
+    notes: list[str],
+) -> xr.DataArray:
+    """The samples on a grid: (time, series), or (time, site, series)."""
+    name, first, names = rows.name, rows.first, list(values.columns)
+    times = rows.times if len(first) == len(rows.times) else rows.times[first]
+    starts, steps = times, times.unique()
+    unit = unit_of(steps.sort_values()) if times.dtype.kind in "if" else None
+    attrs = {"time_unit": unit} | attrs if unit else attrs
+    if freq:
+        starts, steps = bins(times, freq, str(unit), name)
+        if not starts.equals(times) or len(steps) != times.nunique():
+            notes.append(
+                f"{'Averaged' if effort is None else 'Added up'} the {len(times)} "
+                f"{'times' if times.is_unique else 'samples'} of {name} into {len(steps)} steps "
+                f"of 1 {freq}, of which {len(steps) - starts.nunique()} have no sample."
+            )
+    place, sites = np.zeros(len(times), dtype=np.int64), pd.Index([""])
+    if rows.sites is not None:
+        place, sites = pd.factorize(rows.sites[first])
+    check_size(len(steps), len(sites) * len(names), name)
+
+    cell = steps.get_indexer(starts) * len(sites) + place
+    given = values.to_numpy(float)
+    weight = ~np.isnan(given) * (1.0 if effort is None else effort.fillna(0).to_numpy()[:, None])
+    totals = np.zeros((2, len(steps) * len(sites), len(names)))
+    np.add.at(totals[0], cell, np.where(weight > 0, given, 0.0))
+    np.add.at(totals[1], cell, weight)
+    totals[:, totals[1] == 0] = np.nan
+    if effort is not None:
+        attrs["effort"] = str(effort.name)
+        notes.append(
+            f"The values are total counts, from {counted(effort.count(), 'sample')}, and the "
+            f"coordinate 'effort' is the total {effort.name!r} behind them. marss.prepare divides "
+            "one by the other."
+        )
+    elif rows.named or len(times) > times.nunique():
+        each = np.bincount(cell)
+        low, high = each[each > 0].min(), each.max()
+        if high > 1:
+            notes.append(
+                f"The values are means per sample, of {low if low == high else f'{low} to {high}'} "
+                f"samples a step{'' if rows.sites is None else ' at a site'}."
+            )
+
+    # The grid is that of the steps alone, whatever lies along them.
+    order = np.arange(len(steps), dtype=float)[:, None]
+    table = on_grid(Unpacked(order, steps, ("step",), attrs, None, tuple(notes)), name)
+    check_size(len(table.time), len(sites) * len(names), name)
+    at = table.values[:, 0]
+    cubes = totals.reshape(2, len(steps), len(sites), len(names))[:, np.nan_to_num(at).astype(int)]
+    cubes[:, np.isnan(at)] = np.nan
+    coords = {"time": table.time.rename("time"), "site": list(sites), "series": names}
+    total, behind = (xr.DataArray(cube, coords, tuple(coords)) for cube in cubes)
+    y = total / behind if effort is None else with_effort(total, behind)
+    y = y.isel(site=0, drop=True) if rows.sites is None else y
+    return y.assign_attrs(table.attrs)
