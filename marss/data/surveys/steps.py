@@ -62,7 +62,7 @@ def gather(
             )
     place, sites = np.zeros(len(times), dtype=np.int64), pd.Index([""])
     if rows.sites is not None:
-        place, sites = pd.factorize(rows.sites[first])
+        place, sites = pd.factorize(rows.sites[first], sort=True)
     check_size(len(steps), len(sites) * len(names), name)
 
     cell = steps.get_indexer(starts) * len(sites) + place
