@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from marss.data.time.grid import Grid, Stride, counted, extend, regular_grid, show, stride_of
-from marss.data.time.steps import half_months
+from marss.data.time.steps import advised, half_months, usual_gap
 from marss.data.transforms.record import INTACT, Record
 from marss.data.unpacking import Unpacked, unpack
 from marss.errors import DataError, DataWarning, listed, warn
@@ -117,14 +117,19 @@ def on_grid(given: Unpacked, what: str, grid: Grid | None = None) -> Table:
 
 
 def _off_beat(time: pd.Index, rows: np.ndarray) -> str:
-    """A sentence on the few times, if any, without which the step would be longer."""
+    """A sentence on a longer step that would suit the times, or all but a few, if there is one."""
     rows = np.sort(rows)
     usual = max(1, int(np.median(np.diff(rows)))) if len(rows) > 5 else 1
     odd = rows[rows % usual != np.bincount(rows % usual).argmax()]
-    if not 0 < len(odd) <= max(1, len(rows) // 8):
-        return ""
-    named = listed([show(at) for at in time[odd]], 4)
-    return f" But for {named}, a step would be {usual} times as long: is that a slip?"
+    if 0 < len(odd) <= max(1, len(rows) // 8):
+        named = listed([show(at) for at in time[odd]], 4)
+        return f" But for {named}, a step would be {usual} times as long: is that a slip?"
+    if time.dtype.kind == "M" and len(time) > 3 * len(rows):
+        days = np.asarray((time - time[0]) / pd.Timedelta(days=1))
+        if usual_gap(days[rows]) > 2 * max(days[1], 1):
+            freq = advised(time.to_numpy()[rows])
+            return f' Most are empty: marss.read(..., freq="{freq}") would suit these dates.'
+    return ""
 
 
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:

@@ -136,6 +136,8 @@ def test_the_advice_can_be_followed(read):
     with pytest.raises(DataError, match='freq="half-month"'):
         read(dates)
     assert_array_equal(read(dates, freq="half-month")[:, 0], np.arange(1, 121))
+    surveys = days("2001-01-10", np.add.outer(30 * np.arange(20), range(4)).ravel())
+    assert 'freq="month"' in read(surveys).attrs["notes"]
     with pytest.raises(DataError, match='freq="2 days"'):
         read([0, 2.3, 3.8, 6.1, 7.6, 10, 12.2], "day")
     for freq in ("0 days", "1.5 days", "3", "-2 days"):

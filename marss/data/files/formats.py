@@ -22,6 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from marss.data.files.conventions import decoded
+from marss.data.files.layout import times_across
 from marss.data.files.numbers import looks_numeric
 from marss.data.time.headings import role
 from marss.errors import DataError, libraries_silenced
@@ -103,8 +104,16 @@ def open_source(path: Path, encoding: str | None, separator: str | None) -> Sour
         for frame in frames.values():
             check_size(len(frame), frame.shape[1], name)
             notes += frame.attrs.pop("assumed").values()
-        return Source(dict(frames), notes=notes)
+        return Source({key: _cells_if_across(frame) for key, frame in frames.items()}, notes=notes)
     return _text(content, name, encoding, separator)
+
+
+def _cells_if_across(frame: pd.DataFrame) -> Rows | pd.DataFrame:
+    """A frame with years for headings is laid out as a sheet is."""
+    if not times_across(list(frame.columns)) or any(role(c) not in (None, "row") for c in frame):
+        return frame
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return list(enumerate([list(frame.columns), *cells]))
 
 
 @contextmanager

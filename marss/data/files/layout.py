@@ -10,17 +10,19 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from marss.data.files.numbers import is_missing, looks_numeric
 from marss.data.time.grid import counted
 from marss.data.time.headings import ROW_NAMES, fold, role
 from marss.data.time.parsing import looks_like_date
-from marss.errors import DataError
+from marss.errors import DataError, listed
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sums?|summe|means?|averages?|median|s\.?d\.?|min|max|n)\b|.*:$"
 )
+_R_MONTH = re.compile(r"X\d{4}\.(0[1-9]|1[0-2])")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad"))
 
 Row = tuple[int, list[Any]]
@@ -50,10 +52,80 @@ def _filled(cells: Sequence[Any]) -> list[Any]:
 
 def is_across(header: Sequence[Any], first_column: Sequence[Any]) -> bool:
     """Whether years or dates run along the header, with a name at the start of each row."""
-    names = [label(cell) for cell in header]
-    years = all(re.fullmatch(r"(1[6-9]|20)\d\d", name) for name in names)
-    times = (years and all(a < b for a, b in pairwise(names))) or all(map(looks_like_date, names))
-    return len(names) >= 3 and times and not any(map(_is_datum, first_column))
+    return 3 <= len(header) == len(times_across(header)) and not any(map(_is_datum, first_column))
+
+
+def times_across(header: Sequence[Any]) -> dict[int, str]:
+    """The years or dates in a header, by position, less what R or a person put before them."""
+    kinds: dict[tuple[str, bool], dict[int, str]] = {}
+    for at, name in enumerate(map(label, header)):
+        if year := re.fullmatch(r"(\D*)((?:1[6-9]|20)\d\d)(?:\.0| \[\w+\])?", name):
+            dated = looks_like_date(name)  # Mar 1990
+            kinds.setdefault(("" if dated else year[1], dated), {})[at] = name if dated else year[2]
+        elif looks_like_date(date := name.removeprefix("X")) or _R_MONTH.fullmatch(name):
+            kinds.setdefault(("", True), {})[at] = date
+    if not kinds:
+        return {}
+    (prefix, dated), times = max(kinds.items(), key=lambda kind: len(kind[1]))
+    if not dated:
+        moves = [int(b) - int(a) for a, b in pairwise(times.values())]
+        # A row of counts could be in the thousands too, and stations may be S1701 and S1850.
+        close = sum(abs(move) <= 10 for move in moves) >= 0.7 * len(moves)
+        rising = sum(move > 0 for move in moves)
+        ordered = rising == len(moves) or (close and not 0.15 < rising / len(moves) < 0.85)
+        if not ordered or (prefix and not close):
+            return {}
+    least = 2 if prefix == "X" or len(header) == 3 else 3
+    return times if len(times) >= least else {}
+
+
+def turned(
+    frame: pd.DataFrame, header: list[Any], name: str, wanted: Sequence[str], notes: list[str]
+) -> tuple[pd.DataFrame, list[Any]]:
+    """A table with time across its header, with time down its rows. Any other is left as it is.
+
+    It becomes a wide table if one column names each row, and a long one if none does or the user
+    asks for a column.
+    """
+    times = times_across(header)
+    beside = [at for at in range(len(header)) if at not in times]
+    if not times or any(role(str(header[at])) not in (None, "row") for at in beside):
+        return frame, header
+    rows = frame[(frame.iloc[:, list(times)] != "").any(axis=1) | (frame.iloc[:, 0] != "")]
+    labels = {at: [label(cell) for cell in rows.iloc[:, at]] for at in beside}
+    named = [at for at in beside if any(labels[at]) and not any(map(_is_datum, labels[at]))]
+    if not named or any(looks_like_date(labels[at][0]) for at in beside):
+        return frame, header
+    values = rows.iloc[:, list(times)].set_axis([at + 1 for at in times], axis=1)
+    asked = {fold(word) for word in wanted} & {fold(label(header[at])) for at in beside}
+    keys = [at for at in named if all(labels[at]) and len(set(labels[at])) == len(rows)]
+    if keys and not asked:
+        notes.append(f"Time runs across the columns of {name}, so each row was read as a series.")
+        if len(beside) > 1:
+            notes[-1] += f" Column {label(header[keys[0]])!r} names them; series= chooses another."
+        wide = values.T
+        wide.insert(0, -1, list(times.values()))
+        return wide, ["time", *labels[keys[0]]]
+    notes.append(
+        f"Time runs across the columns of {name}, so it was read as a long table with a row for "
+        "each cell, and the columns 'time' and 'value'. series= names the column of series."
+    )
+    long = rows.iloc[np.repeat(np.arange(len(rows)), len(times)), beside]
+    long = long.set_axis(range(1, len(long) + 1)).set_axis(range(len(beside)), axis=1)
+    long[-1], long[-2] = list(times.values()) * len(rows), values.to_numpy().ravel()
+    return long, [*(header[at] for at in beside), "time", "value"]
+
+
+def without_empty(
+    frame: pd.DataFrame, name: str, wanted: Sequence[str], notes: list[str]
+) -> pd.DataFrame:
+    """Less the columns that have a heading and no value, unless the user names them."""
+    asked = {fold(word) for word in wanted}
+    empty = [c for c in frame if fold(c) not in asked and all(map(is_missing, frame[c]))]
+    if not empty or len(empty) == frame.shape[1]:
+        return frame
+    notes.append(f"Left out the empty columns of {name}: {listed(empty, 10)}.")
+    return frame.drop(columns=empty)
 
 
 def lay_out(
@@ -107,13 +179,8 @@ def lay_out(
     header = header + [""] * (width - len(header))
     keep = [i for i in range(width) if header[i] != "" or (frame[i] != "").any()]
     frame, header = frame[keep], [header[i] for i in keep]
-    if is_across(header[1:], _filled(frame.iloc[:, 0].tolist())):
-        notes.append(f"Time runs across the columns of {name}, so each row was read as a series.")
-        frame = frame[frame.iloc[:, 0] != ""]
-        names, frame = frame.iloc[:, 0].tolist(), frame.iloc[:, 1:].T
-        frame.insert(0, -1, header[1:])
-        frame.index, header = frame.index + 1, ["time", *names]
-    return name_columns(frame, header, name)
+    frame, header = turned(frame, header, name, wanted, notes)
+    return without_empty(name_columns(frame, header, name), name, wanted, notes)
 
 
 def name_columns(frame: pd.DataFrame, header: Sequence[Any], name: str) -> pd.DataFrame:
@@ -140,8 +207,8 @@ def _header(rows: list[Row], name: str, wanted: set[str]) -> int:
         filled = _filled(cells)
         named = any(role(str(cell)) or fold(str(cell)) in wanted for cell in filled)
         numbers = sum(map(_is_datum, filled))
-        below = [_filled(row)[0] for row in head[at + 1 : at + 4]]
-        across = is_across(cells[1:], below) and len(below) > 0
+        below = [cell for row in head[at + 1 : at + 4] for cell in row if not is_missing(cell)]
+        across = bool(times_across(cells)) and not all(map(_is_datum, below))
         if any(data[at + 1 :]) and (numbers == 0 or named or across or numbers < len(filled) / 2):
             names = {str(cell) for cell in filled if not is_missing(cell)}
             size = min(len(names), len(columns)) + 1.5 * named

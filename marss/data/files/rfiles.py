@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marss.data.files.layout import ROW_NAMES, is_across
+from marss.data.files.layout import ROW_NAMES, is_across, times_across
 from marss.data.files.robjects import Item, r_object
 
 _DAY = 86_400
@@ -41,7 +41,7 @@ def _tables(item: Item, name: str) -> dict[str, pd.DataFrame]:
     if frame.empty:
         return {}
     if is_across(list(frame.columns), list(frame.index)):
-        frame = frame.T
+        frame = frame.set_axis(list(times_across(list(frame.columns)).values()), axis=1).T
     if not isinstance(frame.index, pd.RangeIndex):
         rows = [str(label) for label in frame.index]
         if not any(rows == [str(i + start) for i in range(len(rows))] for start in (0, 1)):

@@ -14,18 +14,32 @@ import pandas as pd
 ROW_NAMES = "Unnamed: 0"  # as pandas calls a first column with no heading
 _WORDS = {
     "year": "year years yr yyyy jahr annee ano anno jaar",
-    "date": "date dates datetime timestamp datum fecha yearmonth",
+    "date": "date dates datetime timestamp datum fecha yearmonth yearmon yyyymm yyyymmdd ymd",
     "time": "time times timestep step period",
     "quarter": "quarter qtr",
     "month": "month months mon mo monat mois mes maand",
     "week": "week weeks wk woche semaine semana",
-    "day": "day days doy yday jour dia",
+    "day": "day days doy yday jday yearday jour dia",
+    "hour": "hour hours stunde heure hora",
 }
 _ROLE_OF = {word: role for role, words in _WORDS.items() for word in words.split()}
-_QUALIFIERS = re.compile(
-    "study|sampl(e|ed|ing)|survey|census|brood|calendar|water|collection|event|obs(ervation)?"
-    "|julian|decimal|start|of|the|no|num(ber)?|index|iso|utc|yy|mm|dd"
+_QUALIFIER = (
+    "study|sampl(?:e|ed|ing)?|survey|census|brood|calendar|water|collect(?:ion|ed)|event|fiscal"
+    "|obs(?:ervation|erved)?|julian|decimal|start|of|the|no|nr|num(?:ber)?|index|iso|utc|yy|mm|dd"
 )
+_QUALIFIERS = re.compile(_QUALIFIER)
+# Words run together: sampledate, daynum, dayofyear, year4.
+_JOINED = re.compile(
+    f"(?:{_QUALIFIER})?({'|'.join(_ROLE_OF)})(?:ofyear|ofmonth|[24]|{_QUALIFIER})?"
+)
+# Headings that may as well name a species or a measure, and so count only where the cells agree.
+_HINTS = {
+    "year": (r"(?:[a-z]?y|yy|an|.*(?:year|yr|jahr|season).*)", 1700, 2100),
+    "month": (r"m|mm|mth|mnth|mois|.*month.*", 1, 12),
+    "quarter": (r"q|qu|qt|.*quarter.*", 1, 4),
+    "week": (r"w|ww|kw|woy", 1, 53),
+    "day": (r"d|dd|dy|dom|tag|dag|jd|julian", 1, 366),
+}
 
 
 def fold(text: str) -> str:
@@ -43,7 +57,7 @@ def role(name: Hashable) -> str | None:
         return "row"
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name))
     words = [w for w in re.findall(r"[^\W_]+", fold(spaced)) if not _QUALIFIERS.fullmatch(w)]
-    roles = [_ROLE_OF.get(word) for word in words]
+    roles = [_ROLE_OF[joined[1]] if joined else None for joined in map(_JOINED.fullmatch, words)]
     if not roles or None in roles:
         return None
     if "date" in roles or roles == ["year", "month"]:
@@ -51,9 +65,59 @@ def role(name: Hashable) -> str | None:
     return roles[0] if "of" in fold(spaced) else roles[-1]
 
 
+def _whole_numbers(column: pd.Series) -> np.ndarray:
+    """The cells that are whole numbers, if nearly all are; otherwise none."""
+    if column.dtype.kind in "Mmb":
+        return np.empty(0)
+    cells = column[column.notna() & (column != "")]
+    numbers = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    whole = numbers[numbers == np.rint(numbers)]
+    return whole if len(whole) > 0.9 * len(cells) else whole[:0]
+
+
+def roles_of(frame: pd.DataFrame) -> dict[Any, str | None]:
+    """The role of each column: by its name, or by a hint there that its cells bear out."""
+    found = {name: role(name) for name in frame.columns}
+    for kind, (hint, low, high) in _HINTS.items():
+        known = set(found.values())
+        if kind != "year" and ("year" not in known or kind in known):
+            continue
+        for at, name in enumerate(frame.columns):
+            # The D of "Year, A, B, C, D" is a series: the parts of a date stand together.
+            beside = kind == "year" or any(found[c] for c in frame.columns[max(at - 1, 0) : at + 2])
+            if found[name] is None and beside and re.fullmatch(hint, fold(str(name))):
+                numbers = _whole_numbers(frame.iloc[:, at])
+                fits = len(numbers) and np.mean((numbers >= low) & (numbers <= high)) > 0.9
+                # Counts go up and down; a time goes on, but for the start of a new round.
+                moves = np.diff(numbers)
+                back = np.sum(moves < 0) > max(1, 0.26 * len(moves))
+                if fits and (not back or (kind == "day" and "month" in known)):
+                    found[name] = kind
+    return found | _echoes(frame, found)
+
+
+def _echoes(frame: pd.DataFrame, known: dict[Any, str | None]) -> dict[Any, str]:
+    """Columns, under any name, that repeat a part of the dates beside them."""
+    sample, found = frame.iloc[:: 1 + len(frame) // 200], {}
+    for label, column in sample.items():
+        if column.dtype.kind in "iufb" or (known[label] != "date" and column.dtype.kind != "M"):
+            continue
+        dates = pd.to_datetime(column.astype(str).str[:10], format="%Y-%m-%d", errors="coerce").dt
+        parts = [("year", dates.year), ("month", dates.month), ("quarter", dates.quarter)]
+        parts += [("day", dates.day), ("day", dates.day_of_year)]
+        parts = [(kind, part) for kind, part in parts if part.nunique() > 3 or kind == "year"]
+        for name, cells in sample.items():
+            if known[name] is None and cells.dtype.kind not in "Mmb" and len(cells) > 3:
+                numbers = pd.to_numeric(cells.astype(object), errors="coerce").astype(float)
+                for kind, part in parts:
+                    if (numbers == part).mean() > 0.95:
+                        found[name] = kind
+    return found
+
+
 def time_columns(frame: pd.DataFrame) -> list[Any]:
     """The columns that tell the time rather than count something."""
-    roles = {name: role(name) for name in frame.columns}
+    roles = roles_of(frame)
     dated = "year" in roles.values() or "date" in roles.values()
     found = []
     for (name, kind), dtype in zip(roles.items(), frame.dtypes, strict=True):
@@ -65,23 +129,36 @@ def time_columns(frame: pd.DataFrame) -> list[Any]:
             moves = np.diff(numbers)
             steady = len(moves) == 0 or max(np.mean(moves >= 0), np.mean(moves <= 0)) >= 0.85
             whole = bool((numbers == np.rint(numbers)).all())
-            if steady or kind == "time" or (whole and kind != "row" and (dated or kind != "day")):
+            if kind == "hour":  # beside a date, more likely the hours of effort than of the clock
+                steady, whole = steady and not dated, whole and fold(str(name))[-1] != "s"
+            loose = kind in ("day", "hour") and not dated
+            if steady or kind == "time" or (whole and kind != "row" and not loose):
                 found.append(name)
     return found
+
+
+def _restarts(frame: pd.DataFrame, part: Any, year: Any) -> bool:
+    """Whether weeks or days are counted afresh each year, and so are no time without it."""
+    numbers = frame[[year, part]].astype(object).apply(pd.to_numeric, errors="coerce")
+    spans = numbers.groupby(year)[part].agg(["min", "max"]).to_numpy(float)
+    return bool((spans[1:, 0] < spans[:-1, 1]).any())
 
 
 def choose_time(frame: pd.DataFrame, found: Sequence[Any], keys: Sequence[Any] = ()) -> list[Any]:
     """Among the time columns found, those that best tell one row from another."""
     by_role: dict[str, list[Any]] = {}
+    roles = roles_of(frame)
     for name in found:
-        by_role.setdefault(role(name) or "date", []).append(name)
+        by_role.setdefault(roles[name] or "date", []).append(name)
     patterns = "date|year month|year month day|year quarter|year|time|week|month|day|year week"
     options = []
-    for pattern in f"{patterns}|year day|row".split("|"):
+    for pattern in f"{patterns}|year day|year month day hour|hour|row".split("|"):
         parts = pattern.split()
         if all(part in by_role for part in parts):
             if len(parts) == 1:
-                options += [[name] for name in by_role[pattern]]
+                years = by_role.get("year", [])[: pattern in ("week", "day")]
+                names = by_role[pattern]
+                options += [[n] for n in names if not any(_restarts(frame, n, y) for y in years)]
             else:
                 options.append([by_role[part][0] for part in parts])
     options = options or [[found[0]]]

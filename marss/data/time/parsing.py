@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marss.data.time.headings import fold, role
-from marss.errors import DataError
+from marss.data.time.grid import show
+from marss.data.time.headings import fold, role, roles_of
+from marss.errors import DataError, listed
 
 _MONTHS = (
     "january januar janvier enero",
@@ -35,6 +36,25 @@ _DATE = re.compile(
 _CLOCK = re.compile(
     r"[t ]\s*(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d:?\d\d)?$"
 )
+_RUN_TOGETHER = {  # what follows the year, and the same with its parts set apart
+    "YYYYMMDD": (r"(0[1-9]|1[0-2])[0-3]\d", "{0}-{1}-{2}"),
+    "YYYYMM": (r"(0[1-9]|1[0-2])", "{0}-{1}"),
+    "YYYYDDD": (r"([0-2]\d\d|3[0-6]\d)", "{0}-d{3}"),
+    "YYYYWW": (r"(0[1-9]|[1-4]\d|5[0-3])", "{0}-w{1}"),
+    "YYYYQ": (r"[1-4]", "{0}-q{3}"),
+}
+_LEAPS = {"YYYYDDD": 600, "YYYYWW": 45, "YYYYQ": 6}
+
+
+def _most(pattern: str, text: list[str]) -> bool:
+    """Whether most of the different cells have a form."""
+    distinct = set(text)
+    return sum(re.fullmatch(pattern, cell) is not None for cell in distinct) > 0.6 * len(distinct)
+
+
+def _dotted(text: list[str]) -> bool:
+    """1990.1, 1991.1, ... alone are decimals."""
+    return not _most(r"\d{4}\.1", text)
 
 
 def looks_like_date(cell: Any) -> bool:
@@ -99,8 +119,25 @@ def parse_times(
             raise reader.error(int(np.argmax(column.isna())), name, "has no time")
     times = reader.single(columns.iloc[:, 0]) if columns.shape[1] == 1 else reader.parts(columns)
     if notes is not None:
-        notes += reader.notes
+        notes += reader.notes + _out_of_order(times, reader.rows, what)
     return times
+
+
+def _out_of_order(times: pd.Index, rows: Sequence[int], what: str) -> list[str]:
+    """A note on single rows that break an order kept by all the others, such as 1959 for 1995."""
+    values = times.to_numpy()
+    values = (values.view(np.int64) if values.dtype.kind in "Mm" else values).astype(float)
+    if len(values) < 8:
+        return []
+    values = values * np.sign(np.sign(np.diff(values)).sum())
+    before, at, after = values[:-2], values[1:-1], values[2:]
+    gaps = np.diff(np.unique(values))
+    far = 3 * np.median(gaps) if len(gaps) else 0
+    odd = 1 + np.flatnonzero((before <= after) & ((at < before - far) | (at > after + far)))
+    if not 0 < len(odd) <= len(values) // 8 or (np.diff(np.delete(values, odd)) < 0).any():
+        return []
+    named = listed([f"{show(times[k])} (row {rows[k]})" for k in odd.tolist()], 5)
+    return [f"The times in {what} are in order but for {named}: is that mistyped?"]
 
 
 def _numbers(values: np.ndarray, what: str) -> pd.Index:
@@ -145,19 +182,22 @@ class _Reader:
             return clean_index(pd.Index(column), self.what)
         text = [fold(str(cell)) for cell in column]
         numbers = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").to_numpy(float)
-        # 03.1990 and 1990.03 would pass for decimals.
-        dotted = all(re.fullmatch(r"[01]?\d\.(19|20)\d\d|\d{4}\.(0[1-9]|1[0-2])", t) for t in text)
-        if dotted or np.isnan(numbers).mean() >= 0.5:
+        # 03.1990 and 1990.03 would pass for decimals, and a spreadsheet makes 1990.10 into 1990.1.
+        if _most(r"[01]?\d\.(19|20)\d\d|\d{4}\.(0[1-9]|1[0-2]?)", text) and _dotted(text):
+            text = [re.sub(r"^(\d{4}\.1)$", r"\g<1>0", cell) for cell in text]
+            self.notes.append(f"Read column {name!r} as years and months, such as {text[0]}.")
+            return self.dates(text, name)
+        if np.isnan(numbers).mean() >= 0.5:
             return self.dates(text, name)
         if np.isnan(numbers).any():
             at = int(np.argmax(np.isnan(numbers)))
             raise self.error(at, name, f"has {column.iloc[at]!r}")
         times = _numbers(numbers, self.what)
-        if times.dtype.kind == "i":
-            digits = [str(time) for time in times]
-            if all(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", d) for d in digits):
-                return self.dates([f"{d[:4]}-{d[4:6]}-{d[6:] or 1}" for d in digits], name)
-        if role(name) == "date" and ((numbers > 10_000) & (numbers < 80_000)).all():
+        if times.dtype.kind == "i" and (dates := self.run_together(times, name)) is not None:
+            return dates
+        serial = (numbers > 10_000) & (numbers < 80_000)
+        if role(name) == "date" and serial.mean() > 0.6:
+            self.require(serial, text, name, "one of Excel's day numbers")
             days = pd.Timestamp("1899-12-30") + pd.to_timedelta(np.rint(numbers * 86_400), "s")
             self.notes.append(
                 f"Read column {name!r} as Excel day numbers: {numbers[0]:g} is {days[0].date()}."
@@ -165,9 +205,42 @@ class _Reader:
             return days.as_unit("ns").rename(name)
         return times.rename(name)
 
+    def require(self, sound: Any, text: list[str], name: Hashable, form: str) -> None:
+        """Refuse the cells that lack the form of most: they are slips, not another kind of time."""
+        if len(bad := np.flatnonzero(~np.asarray(sound))):
+            more = f" (nor are {len(bad) - 1} more)" * (len(bad) > 1)
+            raise self.error(bad[0], name, f"has {text[bad[0]]!r}, which is not {form}{more},")
+
+    def run_together(self, times: pd.Index, name: Hashable) -> pd.Index | None:
+        """Dates such as 19900314, or None if the numbers are not that."""
+        if not 18_000 <= np.median(times) < 21_000_000:
+            return None
+        text = [str(time) for time in times]
+        years = len({cell[:4] for cell in text})
+        for form, (pattern, written) in _RUN_TOGETHER.items():
+            pattern = r"(1[89]|20)\d\d" + pattern
+            if not _most(pattern, text):
+                continue
+            if form not in ("YYYYMMDD", "YYYYMM"):
+                # These may be step numbers, unless they leap at each new year.
+                leaps = np.diff(np.unique(times)).max(initial=0) > _LEAPS[form]
+                if years < 2 or not leaps or (form == "YYYYQ" and len(set(text)) < 2 * years):
+                    continue
+            self.require([re.fullmatch(pattern, c) is not None for c in text], text, name, form)
+            if form == "YYYYWW" and max(cell[4:] for cell in text) in ("24", "26", "36"):
+                raise DataError(
+                    f"Column {name!r} of {self.what} numbers parts of a year, as in {text[0]}, "
+                    "that may not be weeks. Give dates or step numbers."
+                )
+            self.notes.append(f"Read column {name!r} as dates written {form}.")
+            return self.dates([written.format(c[:4], c[4:6], c[6:], c[4:]) for c in text], name)
+        return None
+
     def dates(self, text: list[str], name: Hashable) -> pd.Index:
         winters = [re.fullmatch(r"(\d{4}) ?[-/–] ?(?:\d\d)?(\d\d)", cell) for cell in text]
-        if all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in winters):
+        follows = [bool(m and (int(m[1]) + 1) % 100 == int(m[2])) for m in winters]
+        if all(follows) or (np.mean(follows) > 0.6 and len(set(text)) > 3):
+            self.require(follows, text, name, "a winter such as 1990/91")
             self.notes.append(f"Named each season by its first year: {text[0]} is {text[0][:4]}.")
             return pd.Index([int(cell[:4]) for cell in text], name="year")
         clocks = [_CLOCK.search(cell) for cell in text]
@@ -217,6 +290,13 @@ class _Reader:
                 f"{self.rows[unclear[0]]}, column {name!r} of {self.what})? Say which with "
                 "marss.read(..., dayfirst=True) or dayfirst=False."
             )
+        proof = day_first or month_first
+        if proof and len({pairs[at] for at in proof}) <= 2 and len(unclear) >= 8 * len(proof):
+            self.notes.append(
+                f"Read the {'day' if day_first else 'month'} first in column {name!r}, on the "
+                f"word of {text[proof[0]]} (row {self.rows[proof[0]]}) and little else. If that "
+                "is mistyped, correct it and give dayfirst=."
+            )
         return bool(day_first)
 
     def date(self, parts: list[str], dayfirst: bool) -> dt.datetime:
@@ -225,6 +305,8 @@ class _Reader:
         year_first = bool(numbers) and len(numbers[0]) > 2
         if words == ["w"] and len(numbers) == 2:
             return dt.datetime.fromisocalendar(int(numbers[0]), int(numbers[1]), 1)
+        if words == ["d"] and len(numbers) == 2:
+            return _from_parts({"year": int(numbers[0]), "day": int(numbers[1])})
         year = numbers.pop(0 if year_first else -1) if numbers else ""
         if words == ["q"] and len(numbers) == 1:
             return dt.datetime(self.year(year), 3 * int(numbers[0]) - 2, 1)
@@ -254,14 +336,17 @@ class _Reader:
         return pd.DatetimeIndex(np.array(stamps, dtype="datetime64[ns]"))
 
     def parts(self, columns: pd.DataFrame) -> pd.Index:
-        roles = [role(name) for name in columns.columns]
-        if not any(roles):
-            roles = ["year", "month", "day", None][: len(roles)]
-        known = ("month", "month day", "quarter", "week", "day")
+        roles = list(roles_of(columns).values())
+        for at, (name, column) in enumerate(columns.items()):
+            if roles[at] in (None, "time", "row"):
+                roles[at] = _part(column, roles, at)
+                self.notes.append(f"Read column {name!r} as the {roles[at]}.")
+        known = ("month", "month day", "month day hour", "quarter", "week", "day", "day hour")
         if sorted(map(str, roles)) not in [sorted(["year", *rest.split()]) for rest in known]:
             raise DataError(
                 f"Cannot make one time from {list(columns.columns)} in {self.what}. Give one "
-                "column, or a year with its month, month and day, quarter, week or day."
+                "column, or a year with its month, month and day, quarter, week or day, under "
+                "headings that say which is which."
             )
         stamps = []
         for at, cells in enumerate(columns.itertuples(index=False)):
@@ -274,11 +359,29 @@ class _Reader:
                     raise self.error(at, name, f"has {cell!r}")
                 part[kind] = value
             try:
-                stamps.append(_from_parts(part))
+                stamps.append(_from_parts(part).replace(hour=part.get("hour", 0)))
             except (ValueError, OverflowError):
                 given = ", ".join(f"{kind} {value}" for kind, value in part.items())
                 raise self.error(at, columns.columns[-1], f"has no such date ({given})") from None
         return self.index(stamps)
+
+
+def _part(column: pd.Series, roles: list[str | None], at: int) -> str | None:
+    """What part of a date a column is whose heading does not say; None if its cells do not."""
+    text = [fold(str(cell)).strip(".") for cell in column.unique()]
+    for kind, letter in (("quarter", "q"), ("week", "w")):
+        if _most(letter + r"\d\d?", text):
+            return kind
+    numbers = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").dropna()
+    if numbers.empty:
+        return "month" if any(map(_month, text)) else None
+    if numbers.median() > 1000:
+        return "year"
+    top = np.quantile(numbers, 0.9, method="higher" if len(numbers) < 8 else "lower")
+    if "month" in roles or top > 53:
+        return "day"
+    # 1 to 4 may be quarters, and 1 to 30 days, weeks or surveys.
+    return "month" if top <= 12 and (top > 4 or (len(roles), at) == (3, 1)) else None
 
 
 def _from_parts(part: dict[str | None, int]) -> dt.datetime:

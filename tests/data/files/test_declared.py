@@ -164,6 +164,16 @@ def test_other_objects_in_a_workspace_are_passed_over(tmp_path):
     assert_array_equal(marss.read(tmp_path / "a.RData")[:, 0], [1, 4, 9])
 
 
+def test_years_across_a_data_frame(tmp_path):
+    years = {f"X{year}": vector([year, -(2**31) if year == 2002 else 1]) for year in (2001, 2002)}
+    table = data_frame(2, Species=vector(["cod", "sprat"]), **years)
+    (tmp_path / "a.rda").write_bytes(workspace(d=table))
+    y = marss.read(tmp_path / "a.rda")
+    assert_array_equal(
+        y.sel(series=["cod", "sprat"], time=[2001, 2002]), [[2001, 1], [2002, np.nan]]
+    )
+
+
 @pytest.mark.parametrize("quick", [True, False])
 def test_columns_of_each_class(monkeypatch, quick):
     if not quick:
