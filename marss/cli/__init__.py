@@ -23,10 +23,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The command has the process to itself, and wants the warnings of all its threads.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MarssWarning)
-            from marss.cli.running import run
             from marss.machine import printable
 
-            output = run(args, caught)
+            if args.command == "inspect":
+                from marss.cli.inspecting import inspect
+
+                output = inspect(args)
+            else:
+                from marss.cli.running import run
+
+                output = run(args, caught)
         # Warnings wait until now, so that a failure is one line.
         on_screen = " ".join(output.split()) if sys.stdout.isatty() and not args.json else ""
         kinds = {printable(one_line(as_flags(str(w.message)))): w.category for w in caught}

@@ -21,7 +21,7 @@ from marss.data.transforms.preparing import STEPS_A_YEAR, look_like_counts, prep
 from marss.errors import DataError, DataWarning, ModelError, silenced, warn
 
 _CONVENTIONS = ("freq", "end", "missing", "below", "duplicates", "dayfirst")
-_OF_ONE_FILE = ("time", "series", "value", "sheet", "decimal", "encoding")
+_OF_ONE_FILE = ("time", "series", "value", "sheet", "decimal", "separator", "encoding")
 _OF_SAMPLES = ("sample", "absent", "site", "join")
 
 
@@ -44,7 +44,6 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
     """The prepared series y, and the covariates c and d."""
     shared = {key: getattr(args, key) for key in _CONVENTIONS}
     options = shared | {key: getattr(args, key) for key in (*_OF_ONE_FILE, *_OF_SAMPLES)}
-    options["separator"] = "\t" if args.separator in ("tab", "\\t") else args.separator
     options["where"] = dict(args.where) if args.where else None
     if args.duplicates == "count":  # of the animals, and not of another file's rows
         shared["duplicates"] = None

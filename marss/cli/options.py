@@ -1,4 +1,4 @@
-"""The flags of `marss community` and `marss fit`."""
+"""The flags of `marss community`, `marss fit` and `marss inspect`."""
 
 from __future__ import annotations
 
@@ -75,11 +75,28 @@ def _number(least: int) -> dict[str, Any]:
 _NAMES: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
 _LINKS: dict[str, Any] = {"type": _links, "action": "extend", "metavar": "A:B"}
 _SWITCH: dict[str, Any] = {"action": "store_true"}
+# The flags that `marss inspect` takes too.
+_READING: dict[str, dict[str, Any]] = {
+    "--time": {"metavar": "COL", "help": "the time column, or several: Year,Month"},
+    "--sample": dict(**_NAMES, help="the columns that tell one tow from another at the same time"),
+    "--join": {"metavar": "FILE", "help": "a file or sheet of hauls, whose key is --sample"},
+    "--sheet": {"metavar": "NAME", "help": "the Excel sheet, R object or netCDF variable"},
+    "--dayfirst": {"action": "store_const", "const": True, "help": "01/02/1990 is in February"},
+    "--monthfirst": {
+        "action": "store_const",
+        "const": False,
+        "dest": "dayfirst",
+        "help": "or in January",
+    },
+    "--decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
+    "--separator": {"metavar": "CHAR", "help": "the character between cells, or 'tab'"},
+    "--encoding": {"metavar": "NAME", "help": "the code page, such as cp1250"},
+}
 
 
 def _data_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("choosing the data").add_argument
-    add("--time", metavar="COL", help="the time column, or several: Year,Month")
+    add("--time", **_READING["--time"])
     add("--columns", **_NAMES, help="the series to fit (default: all columns of numbers)")
     add("--exclude", **_NAMES, help="series to leave out")
     add("--series", **_NAMES, help="in a long table, the column that names the series")
@@ -94,14 +111,14 @@ def _data_flags(command: argparse.ArgumentParser) -> None:
     add("--start", metavar="TIME", help="the first time to keep")
     add("--end", metavar="TIME", help="the last time to keep")
     add("--freq", metavar="STEP", help="average by day, week, fortnight, month, quarter or year")
-    add("--sheet", metavar="NAME", help="the Excel sheet, R object or netCDF variable")
+    add("--sheet", **_READING["--sheet"])
 
     add = command.add_argument_group("surveys").add_argument
-    add("--sample", **_NAMES, help="the columns that tell one tow from another at the same time")
+    add("--sample", **_READING["--sample"])
     add("--absent", choices=("zero", "missing"), help="a species with no row in a sample")
     add("--effort", metavar="COL", help="fit total counts divided by the total of this column")
     add("--site", **_NAMES, help="the column of stations or lakes; choose one with --where")
-    add("--join", metavar="FILE", help="a table of hauls or events, whose key is --sample")
+    add("--join", **_READING["--join"])
     add("--lump", type=_group, action="append", metavar="GROUP=A,B", help="add taxa together")
     add("--commonest", **_number(1), help="keep the N series found in most samples")
 
@@ -109,11 +126,11 @@ def _data_flags(command: argparse.ArgumentParser) -> None:
     add("--missing", **_NAMES, help="further codes for a gap: -99,lost")
     add("--below", choices=("half", "zero", "limit", "missing"), help="what <0.1 stands for")
     add("--duplicates", choices=("mean", "sum", "count"), help="combine the rows of one sample")
-    add("--dayfirst", action="store_const", const=True, help="01/02/1990 is in February")
-    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--separator", metavar="CHAR", help="the character between cells, or 'tab'")
-    add("--encoding", metavar="NAME", help="the code page, such as cp1250")
+    add("--dayfirst", **_READING["--dayfirst"])
+    add("--monthfirst", **_READING["--monthfirst"])
+    add("--decimal", **_READING["--decimal"])
+    add("--separator", **_READING["--separator"])
+    add("--encoding", **_READING["--encoding"])
 
     add = command.add_argument_group("preparing the series").add_argument
     add("--log", **_SWITCH, help="take natural logs")
@@ -215,6 +232,18 @@ def _parser() -> argparse.ArgumentParser:
         add("--out", metavar="DIR", help="write the tables as CSV files")
         add("--save", metavar="FILE.nc", help="save the fit, for marss.load")
         add("--report", metavar="FILE.html", help="write a self-contained report")
+    command = commands.add_parser(
+        "inspect",
+        help="say what a file holds, and print a command that would fit it",
+        usage="marss inspect FILE [options]",
+        description="Describe a file's times, sites, taxa, zeros and effort; suggest a command.",
+        allow_abbrev=False,
+    )
+    add = command.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, Excel, netCDF, .rda or .rds")
+    for flag, settings in _READING.items():
+        add(flag, **settings)
+    command.set_defaults(json=False)
     return parser
 
 
@@ -244,8 +273,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if words[at] == "--missing":  # or -99,-9999 would be taken for a flag
             words[at : at + 2] = [f"--missing={words[at + 1]}"]
     parser = _parser()
-    parser.prog = " ".join(["marss", *(word for word in words[:1] if word in _COMMANDS)])
+    parser.prog = " ".join(
+        ["marss", *(word for word in words[:1] if word in (*_COMMANDS, "inspect"))]
+    )
     args = parser.parse_args(words)
+    if args.separator in ("tab", "\\t"):
+        args.separator = "\t"
+    if args.command == "inspect":
+        return args
     given = {key for key, value in vars(args).items() if value is not None and value is not False}
 
     def flag(key: str) -> str:

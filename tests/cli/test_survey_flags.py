@@ -1,5 +1,7 @@
 """Catch tables by flags."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,3 +51,50 @@ def test_a_fit_takes_one_site(survey, capsys):
     assert "--where 'station=A'" in capsys.readouterr().err
     assert main([*command, "--where", "station=B"]) == 0
     assert pd.read_csv("o/prepared.csv")["pike"].tolist() == survey["pike"][1::2].tolist()
+
+
+def suggested(capsys, *words):
+    """What `marss inspect` says, and the series that its command gives to a quick fit."""
+    assert main(["inspect", *words]) == 0
+    text = capsys.readouterr().out
+    command = shlex.split(text.splitlines()[-1])
+    assert command[:2] == ["marss", "community"] and command[-2] == "--report"
+    assert main(["fit", *command[2:-2], "--method", "least-squares", "--out", "o"]) == 0
+    return text, pd.read_csv("o/prepared.csv")
+
+
+@pytest.mark.parametrize("words", [["wide.csv"], ["catch.csv", "--join", "hauls.csv"]])
+def test_inspect_prints_a_command_that_reads_catch_per_effort(survey, capsys, words):
+    text, got = suggested(capsys, *words)
+    assert "30 times, 1990 to 2019" in text and "'station': 2" in text and "'minutes'" in text
+    total = survey.groupby("year").sum()
+    assert set(got) == {"time", "pike", "perch", "roach", "eel"}
+    np.testing.assert_allclose(got["eel"], total["eel"] / total["minutes"])
+
+
+def test_inspect_counts_animals_on_uneven_dates(survey, capsys):
+    rng = np.random.default_rng(1)
+    dates = pd.date_range("2001-01-01", periods=30, freq="MS")
+    dates += pd.to_timedelta(rng.integers(8, 20, 30), "D")
+    counts = rng.integers(1, 5, (30, 2))
+    names = ["trout, brown", "newt's kin"]
+    rows = [(dates[t], names[k], 50) for t, k in np.ndindex(30, 2) for _ in range(counts[t, k])]
+    pd.DataFrame(rows, columns=["Sample date", "Species", "length_mm"]).to_csv(
+        "a b.csv", index=False
+    )
+    text, got = suggested(capsys, "a b.csv")
+    assert "--freq month" in text
+    assert got[names].values.tolist() == counts.tolist()
+
+
+def test_inspect_does_not_take_a_region_without_a_row_for_zero(survey, capsys):
+    long = survey[::2].melt("year", ["pike", "roach"], "region", "returns").drop(3)
+    long.assign(returns=long["returns"] + 1).to_csv("regions.csv", index=False)
+    text, got = suggested(capsys, "regions.csv")
+    assert "--absent" not in text and np.isnan(got["pike"][3])
+
+
+def test_inspect_says_what_stands_in_the_way(survey, capsys):
+    assert main(["inspect", "catch.csv"]) == 0
+    text = capsys.readouterr().out
+    assert "--join" in text and "problem" in text and "this fits it" not in text

@@ -36,7 +36,7 @@ from marss.data.files.numbers import (
 )
 from marss.data.files.reshaping import require_names, row_labels
 from marss.data.surveys import samples, taxa
-from marss.data.surveys.joining import join_hauls
+from marss.data.surveys.joining import join_hauls, open_hauls
 from marss.data.surveys.steps import gather, usable_effort
 from marss.data.table import add_notes
 from marss.data.time.binning import frequency, within
@@ -119,7 +119,8 @@ def read(
     site : str or list of str, optional
         The column of stations or lakes, to keep them apart.
     join : str or path, optional
-        A file with a row for each haul or event. Its key is `sample`, or the columns both share.
+        A file, or another sheet, with a row for each haul or event. Its key is `sample`, or else
+        the columns that both tables have.
     lump : mapping, optional
         Taxa to add up: `{"bass": ["striped bass", "white bass"]}`, or `{"white bass": "bass"}`.
     commonest : int, optional
@@ -150,11 +151,9 @@ def read(
     whole = choose_table(source, sheet, name, [label(word) for word in wanted])
     own: list[str] = []
     if join is not None:
-        other = Path(join).expanduser()
-        second = open_source(other, encoding, separator)
-        hauls = choose_table(second, None, other.name, [label(word) for word in listed(sample)])
-        notes += second.notes
-        whole, sample, own = join_hauls(whole, hauls, sample, (name, other.name), notes)
+        hauls, other = open_hauls(join, source, sample, encoding, separator)
+        caught = [*listed(series), *listed(value)]
+        whole, sample, own = join_hauls(whole, hauls, sample, caught, (name, other), notes)
 
     headings = list(whole.columns)
     roles = {"series": series, "sample": sample, "site": site, "effort": effort}

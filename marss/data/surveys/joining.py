@@ -2,23 +2,61 @@
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from marss.data.files.choosing import find, listed, matches, some
+from marss.data.files.choosing import choose_table, find, listed, matches, some
+from marss.data.files.formats import Source, open_source
+from marss.data.files.layout import label
 from marss.data.files.reshaping import as_labels
 from marss.data.time.grid import counted
 from marss.data.time.headings import ROW_NAMES
 from marss.errors import DataError
 
 
+def open_hauls(
+    join: str | os.PathLike[str],
+    source: Source,
+    sample: Any,
+    encoding: str | None,
+    separator: str | None,
+) -> tuple[pd.DataFrame, str]:
+    """The table of hauls and its name: another sheet or object of `source`, or else a file."""
+    wanted, path = [label(word) for word in listed(sample)], Path(join).expanduser()
+    if not path.is_file() and (sheets := matches(str(join), list(source.tables))):
+        return choose_table(source, sheets[0], sheets[0], wanted), sheets[0]
+    second = open_source(path, encoding, separator)
+    try:
+        hauls = choose_table(second, None, path.name, wanted)
+    except DataError as error:
+        if len(second.tables) < 2:
+            raise
+        raise DataError(
+            f"join: {path.name} holds several tables ({some(second.tables)}). Name a file with "
+            "just the hauls, or a sheet of the file that holds the catch."
+        ) from error
+    source.notes += second.notes
+    return hauls, path.name
+
+
 def join_hauls(
-    catch: pd.DataFrame, hauls: pd.DataFrame, sample: Any, names: tuple[str, str], notes: list[str]
+    catch: pd.DataFrame,
+    hauls: pd.DataFrame,
+    sample: Any,
+    caught: list[str],
+    names: tuple[str, str],
+    notes: list[str],
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """A row for each catch and for each haul without one; the key; and the catch's own columns."""
+    """A row for each catch and for each haul without one; the key; and the catch's own columns.
+
+    A heading that both tables have means the haul's, unless it is one of `caught`.
+    """
     name, other = names
+    hauls = hauls.drop(columns=[hit for word in caught for hit in matches(word, list(hauls))])
     twins = {c: hit for c in catch if c != ROW_NAMES for hit in matches(c, list(hauls))[:1]}
     key = [find(word, list(catch), "sample", name) for word in listed(sample)]
     key = key or matches("eventID", list(twins)) or list(twins)

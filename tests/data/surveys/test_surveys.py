@@ -1,6 +1,9 @@
 """Catch tables, against sums done by hand or in plain loops."""
 
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -155,6 +158,20 @@ def test_hauls_are_joined_by_their_key(read):
     assert_allclose(y.effort, [40, 5, 8])
     with pytest.raises(marss.DataError, match=r"Rows 2 and 3 of hauls\.csv have the same 'cruise'"):
         read(CATCH, HAULS, **LONG, sample="cruise")
+
+
+def test_a_total_in_the_table_of_hauls_is_not_the_catch(read):
+    hauls = "haul,year,n\n1,2001,6\n2,2002,0\n"
+    y = read("haul,species,n\n1,pike,4\n1,roach,2\n", hauls, **LONG, absent="zero")
+    assert_allclose(y, [[4, 2], [0, 0]])
+
+
+def test_hauls_on_another_sheet(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        for sheet, text in (("Hauls", HAULS), ("Catch", CATCH)):
+            pd.read_csv(io.StringIO(text)).to_excel(book, sheet_name=sheet, index=False)
+    y = marss.read(tmp_path / "book.xlsx", **LONG, sheet="catch", join="hauls", absent="zero")
+    assert_allclose(y, [[2, 1], [0, 0], [6, 0]])
 
 
 def test_darwin_core(read):

@@ -1,0 +1,234 @@
+"""`marss inspect`: what a file holds, and a command that would fit it."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import subprocess
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from marss.cli.wording import as_flags, one_line
+from marss.data.files.choosing import choose_table, find, listed, some
+from marss.data.files.formats import open_source
+from marss.data.files.reading import read
+from marss.data.files.reshaping import as_labels
+from marss.data.surveys.guessing import Guess, guess, numbers
+from marss.data.surveys.joining import join_hauls, open_hauls
+from marss.data.surveys.taxa import taxon_of_rows
+from marss.data.time.grid import counted, regular_grid, show
+from marss.data.time.parsing import parse_times
+from marss.data.time.steps import advised
+from marss.errors import DataError, silenced
+
+_MOST = 6  # series in the command: more links than these are seldom told apart
+_GIVEN = ("join", "sheet", "dayfirst", "decimal", "separator", "encoding")
+
+
+def inspect(args: Namespace) -> str:
+    """The description. The command is printed as working only if its reading has been tried."""
+    name = Path(args.file).name
+    frame, key = _table(args)
+    words = [args.time] if args.time in frame else (args.time or "").split(",")
+    found = guess(frame, [find(w, list(frame), "--time", name) for w in words if w], key)
+    options = {option: getattr(args, option) for option in _GIVEN}
+    facts = {"table": f"{counted(len(frame), 'row')}, {counted(frame.shape[1], 'column')}"}
+    try:
+        _times(frame, found, name, options, facts)
+        _samples(frame, found, options, facts)
+        (_long if found.series else _wide)(frame, found, name, options, facts)
+        _steps(_tried(args.file, options), facts)
+        lead = "The uses of the columns are guesses. If they are right, this fits it:"
+    except DataError as error:
+        facts["problem"] = as_flags(str(error))
+        lead = "Once the problem is settled, start from this:"
+    taken = [found.series, found.value, *found.time, *found.columns, *found.sites, *found.sample]
+    if others := [c for c in frame if c not in (*taken, *found.efforts)]:
+        facts["not used"] = some(others, 12)
+    lines = [f"  {topic:<9} {one_line(text)}" for topic, text in facts.items()]
+    return "\n".join([one_line(name), *lines, "", lead, "", _command(args.file, options)])
+
+
+def _table(args: Namespace) -> tuple[pd.DataFrame, list[str]]:
+    path = Path(args.file).expanduser()
+    name, source = path.name, open_source(path, args.encoding, args.separator)
+    frame = choose_table(source, args.sheet, name, [])
+    if args.join:
+        hauls, other = open_hauls(args.join, source, args.sample, args.encoding, args.separator)
+        return join_hauls(frame, hauls, args.sample, [], (name, other), [])[:2]
+    key = [find(word, list(frame), "--sample", name) for word in listed(args.sample)]
+    return frame[(frame != "").any(axis=1)], key
+
+
+def _times(
+    frame: pd.DataFrame, found: Guess, name: str, options: dict[str, Any], facts: dict[str, str]
+) -> None:
+    if not found.time:
+        facts["time"] = "none found. Name it with --time, or a table of hauls with --join"
+        return
+    options["time"] = found.time
+    frame = frame[as_labels(frame[found.time[0]]) != ""]
+    rows = list(frame.index)
+    times = parse_times(frame[found.time], name, dayfirst=options["dayfirst"], notes=[], rows=rows)
+    distinct = times.unique().sort_values()
+    facts["time"] = (
+        f"{some(found.time)}: {counted(len(distinct), 'time')}, {show(distinct[0])} to "
+        f"{show(distinct[-1])}"
+    )
+    if len(distinct) < 2:
+        return
+    dated = times.dtype.kind == "M"
+    gaps = np.diff(distinct.to_numpy()) / (np.timedelta64(1, "D") if dated else 1)
+    usual = float(f"{np.median(gaps):.3g}")
+    facts["gaps"] = f"typically {counted(usual, 'day') if dated else f'{usual:g}'}"
+    if gaps.max() > 1.5 * usual:
+        facts["gaps"] += f"; the longest is {gaps.max():.4g}, after {show(distinct[gaps.argmax()])}"
+    try:
+        even = len(regular_grid(distinct, name).time) < 2 * len(distinct)
+    except DataError:
+        even = False
+    if dated and not even:
+        if found.sites:  # a cruise takes days, so the step is the gap between visits to one site
+            sites = as_labels(frame[found.sites[0]])
+            distinct = times[sites == sites.value_counts().index[0]].unique().sort_values()
+        days = pd.DatetimeIndex(distinct).normalize().unique()
+        options["freq"] = advised(days.to_numpy()) if len(days) > 1 else "year"
+
+
+def _samples(
+    frame: pd.DataFrame, found: Guess, options: dict[str, Any], facts: dict[str, str]
+) -> None:
+    for column in found.sites[:1]:
+        sites = as_labels(frame[column]).value_counts().index
+        facts["sites"] = f"{column!r}: {len(sites)}, pooled below ({some(sites, 5)})"
+    marks = found.sample or found.sites
+    if marks and found.time:
+        at = [] if options["join"] else found.sites[:1]  # haul 1 may recur at each station
+        options["sample"] = list(dict.fromkeys([*marks, *at]))
+        size = len(frame.drop_duplicates([*found.time, *options["sample"]]))
+        facts["samples"] = f"{size}, told apart by the time and {some(options['sample'])}"
+    facts["effort"] = "none found"
+    for column in found.efforts[:1]:
+        effort = pd.Series(numbers(frame[column]))
+        facts["effort"] = f"likely {column!r}, from {effort.min():.4g} to {effort.max():.4g}"
+        facts["effort"] += f"; or {some(found.efforts[1:])}" * (len(found.efforts) > 1)
+        if found.counts:
+            options["effort"] = column
+        else:
+            facts["effort"] += ". Not used: the values seem to be densities already"
+
+
+def _long(
+    frame: pd.DataFrame, found: Guess, name: str, options: dict[str, Any], facts: dict[str, str]
+) -> None:
+    assert found.series is not None
+    options |= {"series": found.series, "value": found.value}
+    values = None if found.value is None else numbers(frame[found.value])
+    labels = taxon_of_rows(frame, [found.series], values, name, [])
+    named = labels != ""
+    taxa = labels[named].value_counts()
+    facts["taxa"] = f"{found.series!r}: {len(taxa)} ({some(taxa.index, 5)})"
+    facts["values"] = repr(found.value) if found.value else "none: a row seems to be one animal"
+    if len(taxa) > _MOST:
+        options["commonest"] = _MOST
+    if not found.time:
+        return
+    identity = frame[[*found.time, *options.get("sample", ())]].astype(str)
+    sample = identity.groupby(list(identity), dropna=False).ngroup().to_numpy()
+    pairs = pd.MultiIndex.from_arrays([sample[named], labels[named]])
+    size = (sample.max() + 1) * len(taxa)
+    absent, zeros = size - pairs.nunique(), 0 if values is None else (values[named] == 0).sum()
+    facts["zeros"] = (
+        f"{zeros} written; {counted(int((~named).sum()), 'row')} for an empty sample; no row for "
+        f"{absent} of the {size} pairs of sample and taxon"
+    )
+    # A table that writes its zeros out has no row where nobody looked.
+    if absent and zeros < 0.02 * len(pairs) and _are_taxa(found):
+        options["absent"] = "zero"
+        facts["zeros"] += ", taken below for zeros"
+    elif absent:
+        facts["zeros"] += ", left missing below"
+    if values is None:
+        options["duplicates"] = "count"
+    elif repeats := int(pairs.duplicated().sum()):
+        options["duplicates"] = "sum" if found.counts else "mean"
+        facts["repeats"] = (
+            f"{counted(repeats, 'further row')} for a taxon in one sample, combined below by the "
+            f"{options['duplicates']}"
+        )
+
+
+def _are_taxa(found: Guess) -> bool:
+    """A species with no row was not caught, but a region with none was not visited."""
+    return bool(re.search("sp|tax|name|organism", str(found.series), re.I))
+
+
+def _wide(
+    frame: pd.DataFrame, found: Guess, name: str, options: dict[str, Any], facts: dict[str, str]
+) -> None:
+    if not found.columns:
+        raise DataError(f"{name} has no column that looks like counts. It has {some(frame)}.")
+    values = np.column_stack([numbers(frame[column]) for column in found.columns])
+    facts["taxa"] = f"{counted(len(found.columns), 'column')} ({some(found.columns, 8)})"
+    facts["zeros"] = (
+        f"{(values == 0).sum()} of the {values.size} cells; {np.isnan(values).sum()} are missing"
+    )
+    order = np.argsort(-(np.abs(values) > 0).sum(axis=0), kind="stable")[:_MOST]
+    options["columns"] = [found.columns[at] for at in sorted(order)]
+    identity = [*found.time, *options.get("sample", ())]
+    if found.time and (repeats := int(frame.duplicated(identity).sum())):
+        facts["repeats"] = f"{counted(repeats, 'further row')} for one sample, taken as replicates"
+        if "effort" in options:  # each row is then a sample
+            options.pop("sample", None)
+        else:
+            options["duplicates"] = "mean"
+
+
+def _tried(file: str, options: dict[str, Any]) -> xr.DataArray:
+    """The series as the command would read them, with the step that the reader asks for."""
+    try:
+        with silenced():
+            return read(file, **options)
+    except DataError as error:
+        advice = re.search(r"""freq=["']([\w -]+)["']""", str(error))
+        if "freq" in options or not advice:
+            raise
+    options["freq"] = advice[1]
+    return _tried(file, options)
+
+
+def _steps(y: xr.DataArray, facts: dict[str, str]) -> None:
+    empty, zeros = int(y.isnull().all("series").sum()), int((y == 0).sum())
+    facts["as read"] = (
+        f"{y.sizes['series']} series over {counted(y.sizes['time'], 'step')} of "
+        f"{y.attrs['step']}, of which {empty} have no sample; {zeros} of the {int(y.count())} "
+        "values are zero"
+    )
+    if zeros > 0.2 * y.count():
+        facts["as read"] += ". Logs lose those: try a longer --freq, --lump, or --zeros half"
+
+
+def _command(file: str, options: dict[str, Any]) -> str:
+    words = ["marss", "community", file]
+    for option in sorted(options, key=lambda option: option != "time"):
+        if (item := options[option]) is None:
+            continue
+        if option == "dayfirst":
+            words.append("--dayfirst" if item else "--monthfirst")
+        elif option in ("columns", "sample", "series"):
+            names = (
+                '"{}"'.format(n.replace('"', '""')) if re.search('[,"]', n) else n
+                for n in listed(item)
+            )
+            words += [f"--{option}", ",".join(names)]
+        else:
+            words += [f"--{option}", "tab" if item == "\t" else ",".join(map(str, listed(item)))]
+    words = [word if word.isprintable() else one_line(word) for word in words]
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join([*words, "--report", "report.html"])
