@@ -84,22 +84,30 @@ def turned(
 ) -> tuple[pd.DataFrame, list[Any]]:
     """A table with time across its header, with time down its rows. Any other is left as it is.
 
-    It becomes a wide table if one column names each row, and a long one if none does or the user
-    asks for a column.
+    It becomes a wide table with a series for each row, or a long one if the user asks for a column.
     """
     times = times_across(header)
     beside = [at for at in range(len(header)) if at not in times]
     if not times or any(role(str(header[at])) not in (None, "row") for at in beside):
         return frame, header
-    rows = frame[(frame.iloc[:, list(times)] != "").any(axis=1) | (frame.iloc[:, 0] != "")]
+    nameless = (frame.iloc[:, beside] == "").all(axis=1)
+    rows = frame[~nameless]
     labels = {at: [label(cell) for cell in rows.iloc[:, at]] for at in beside}
     named = [at for at in beside if any(labels[at]) and not any(map(_is_datum, labels[at]))]
     if not named or any(looks_like_date(labels[at][0]) for at in beside):
         return frame, header
+    if len(lost := frame.index[nameless & (frame != "").any(axis=1)]):
+        notes.append(f"Skipped {counted(len(lost), 'row')} with no name in {name} (row {lost[0]}).")
     values = rows.iloc[:, list(times)].set_axis([at + 1 for at in times], axis=1)
     asked = {fold(word) for word in wanted} & {fold(label(header[at])) for at in beside}
     keys = [at for at in named if all(labels[at]) and len(set(labels[at])) == len(rows)]
-    if keys and not asked:
+    keys.sort(key=lambda at: not re.search("species|tax[oa]|name", fold(label(header[at]))))
+    if not keys and not asked:
+        raise DataError(
+            f"Time runs across the columns of {name}, but no column gives each row a name of its "
+            f"own. Choose with series= among {listed([label(header[at]) for at in beside], 12)}."
+        )
+    if not asked:
         notes.append(f"Time runs across the columns of {name}, so each row was read as a series.")
         if len(beside) > 1:
             notes[-1] += f" Column {label(header[keys[0]])!r} names them; series= chooses another."
@@ -108,7 +116,7 @@ def turned(
         return wide, ["time", *labels[keys[0]]]
     notes.append(
         f"Time runs across the columns of {name}, so it was read as a long table with a row for "
-        "each cell, and the columns 'time' and 'value'. series= names the column of series."
+        "each cell, and the columns 'time' and 'value'."
     )
     long = rows.iloc[np.repeat(np.arange(len(rows)), len(times)), beside]
     long = long.set_axis(range(1, len(long) + 1)).set_axis(range(len(beside)), axis=1)

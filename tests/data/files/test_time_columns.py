@@ -133,6 +133,15 @@ def test_dates_across(read, style):
     assert list(y.indexes["time"]) == list(MONTHS) and (y == [1, 2]).all()
 
 
+def test_rows_across_need_names(read):
+    text = "Lake,Species,2001,2002,2003\nA,cod,1,2,3\nB,cod,4,5,6\nA,ide,7,8,9\n,,12,15,18\n"
+    with pytest.raises(DataError, match="series= among"):
+        read(text)
+    y = read(text, series=["Lake", "Species"])
+    assert_array_equal(y.T, np.arange(1, 10).reshape(3, 3))
+    assert "1 row with no name" in y.attrs["notes"]
+
+
 def test_stations_with_numbers_like_years_are_series(read):
     y = read("Year,Observer,S2001,S2002,S2003\n1990,Jo,1,2,3\n1991,Al,4,5,6\n1992,Bo,7,8,9\n")
     assert list(y.series.values) == ["S2001", "S2002", "S2003"]
