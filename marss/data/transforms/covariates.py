@@ -50,7 +50,7 @@ def covariates(
     period : int, optional
         The steps in a seasonal cycle, where the times do not show it.
     trend : bool
-        The number of steps from the middle of `y`.
+        The number of steps from the middle of `y`. For a forecast, continue it with `ahead`.
     ahead : int
         Continue this many steps past the end of `y`, to serve a forecast as well as the fit.
 

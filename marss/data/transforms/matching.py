@@ -1,8 +1,8 @@
 """Bring new series or covariates to the scale of those that were fitted, or say why not.
 
 Each column can be read as given, or as converted: taken back by its own record, and on by the
-fit's. Two records settle which is meant. Failing that, rows at the fitted times do, and failing
-those, how far each reading lies from the fitted values.
+fit's, or by the part of either that follows a log. Two records settle which is meant. Failing that,
+rows at the fitted times do, and failing those, how far each reading lies from the fitted values.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from marss.data.table import Table, add_notes
+from marss.data.transforms.clocks import is_built, restarted
 from marss.data.transforms.record import Record
 from marss.errors import DataError, DataWarning, listed, warn
 
@@ -32,6 +33,12 @@ _NOTES = {
     "it is on another scale, or centred otherwise, the results are wrong.",
     "far": "In {what}, {names} is far outside the fitted values. If it is in other units, the "
     "results are wrong; if not, they are an extrapolation.",
+    "continued": "In {what}, {names} was counted afresh from other rows than the fitted ones, so "
+    "it was replaced by the fitted covariate carried on. marss.covariates(y, ..., ahead=) on the "
+    "fitted y gives the same.",
+    "restarted": "In {what}, {names} runs with time as the fitted covariate does, but from another "
+    "origin, and was not shifted. If it should carry on from the fitted one, the results are "
+    "wrong: build both at once, as marss.covariates(y, ..., ahead=) does.",
     "zeros": "Zeros in {names} of {what} became missing, as they did for the fit.",
 }
 
@@ -43,42 +50,54 @@ def on_scale_of(
 
     `past` holds what the user's table has at the fitted times, NaN where it has nothing.
     """
-    ours, theirs = Record.of(fitted.attrs), Record.of(new.attrs)
+    ours = Record.of(fitted.attrs)
     values, verdicts = new.values.copy(), defaultdict(list)
     vouched: dict[str, str] = {}
     past = np.full(fitted.values.shape, np.nan) if past is None else past
-    for k, name in enumerate(fitted.names):
+    tos, backs = _records(fitted), _records(new)
+    clocks = {} if what == "y" else restarted(_undone(fitted, tos), _undone(new, backs))
+    for k, (name, to, back) in enumerate(zip(fitted.names, tos, backs, strict=True)):
         old, given = fitted.values[:, k], new.values[:, k]
-        to = ours if ours.holds(name, old, fitted.time) else Record()
-        back = theirs if theirs.holds(name, given, new.time) else Record()
         vouched |= {name: name} if to else {}
         agrees = _agrees(past[:, k], old)
-        if list(to.steps(name)) == list(back.steps(name)):
+        if k in clocks and same_place and is_built(name):
+            verdict, values[:, k] = "continued", to.redo(name, clocks[k], new.time)
+        elif list(to.steps(name)) == list(back.steps(name)):
             verdict = (
                 "" if to and back else "far" * (_distance(given, old) > 2 * _FAR and same_place)
             )
             verdict = "contradicted" if agrees is False and same_place else verdict
         else:
-            converted = _convert(back, to, name, given, new.time)
-            lost = np.isnan(converted) & ~np.isnan(given)
-            possible = not (lost & ((given != 0) | (what != "y"))).any()
-            once = _agrees(_convert(back, to, name, past[:, k], fitted.time), old)
-            near = _distance(given, old) <= _FAR, possible and _distance(converted, old) <= _FAR
-            if (to and back) or (once and not agrees):
+            ways = [(back, to)]
+            if not (to and back):  # the side with no record may be part of the way, as logs are
+                ways += [(rest, to) for rest in back.remainders(name)]
+                ways += [(back, rest) for rest in to.remainders(name)]
+            readings = np.array([_convert(*way, name, given, new.time) for way in ways])
+            lost = np.isnan(readings) & ~np.isnan(given)
+            possible = ~(lost & ((given != 0) | (what != "y"))).any(axis=1)
+            once = [_agrees(_convert(*way, name, past[:, k], fitted.time), old) for way in ways]
+            away = np.where(possible, [_distance(one, old) for one in readings], np.inf)
+            near, best = (_distance(given, old) <= _FAR, away.min() <= _FAR), 0
+            if to and back:
                 verdict = "converted"
+            elif any(once) and not agrees:
+                verdict, best = "converted", once.index(True)
             elif agrees or (near == (True, False) and (agrees is None or not same_place)):
                 verdict = ""
             else:
                 verdict = "guessed" if near == (False, True) else "doubtful"
+                best = int(np.maximum(away, 0).argmin())
             if verdict in ("converted", "guessed"):
-                if not possible:
+                if not possible[best]:
                     raise DataError(
                         f"{name!r} was logged for the fit, but in {what} it has a value that has "
                         "no log. Correct it, or fit without logs."
                     )
-                values[:, k] = converted
-                if lost.any():
+                values[:, k] = readings[best]
+                if lost[best].any():
                     verdicts["zeros"].append(name)
+        if k in clocks and verdict != "continued":
+            verdicts["restarted"].append(name)
         verdicts[verdict].append(name)
     notes = [
         text.format(what=what, names=listed(map(repr, verdicts[key]), 6))
@@ -90,10 +109,22 @@ def on_scale_of(
     attrs = dict(new.attrs)
     if vouched:
         attrs["transform"] = ours.renamed(vouched).stamped(values, new.time, new.names)
-    elif "converted" in verdicts or "guessed" in verdicts:
+    elif verdicts.keys() & {"converted", "guessed", "continued"}:
         attrs.pop("transform", None)
     add_notes(attrs, notes)
     return replace(new, values=values, attrs=attrs)
+
+
+def _records(table: Table) -> list[Record]:
+    """For each column, the table's record if it holds there, and else an empty one."""
+    record, each = Record.of(table.attrs), zip(table.names, table.values.T, strict=True)
+    return [record if record.holds(name, values, table.time) else Record() for name, values in each]
+
+
+def _undone(table: Table, records: list[Record]) -> Table:
+    each = zip(records, table.names, table.values.T, strict=True)
+    columns = [record.undo(name, values, table.time)[0] for record, name, values in each]
+    return replace(table, values=np.column_stack(columns))
 
 
 def _convert(back: Record, to: Record, name: str, values: np.ndarray, time: pd.Index) -> np.ndarray:

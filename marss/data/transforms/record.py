@@ -88,6 +88,16 @@ class Record:
 
         return Record(tuple(done | {"series": kept(done["series"])} for done in self.passes))
 
+    def remainders(self, name: str) -> list[Record]:
+        """What is left to do to a series from each point on the way: after a log, or a pass."""
+        found = []
+        for i, done in enumerate(self.passes):
+            if i and any(Record(self.passes[i - 1 : i]).steps(name)):
+                found.append(Record(self.passes[i:]))
+            if done["log"] and name in done["series"]:
+                found.append(Record((done | {"log": False}, *self.passes[i + 1 :])))
+        return [rest for rest in found if any(rest.steps(name))]
+
     def logged(self, names: Sequence[str]) -> bool:
         return any(step["log"] for name in names for step in self.steps(name))
 
