@@ -6,9 +6,8 @@ error of observation nor what acts on the observations (D d) harms a population.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -102,7 +101,7 @@ def target_of(y: Table, threshold: Any, decline: Any, total: Any, logged: Any) -
 def steps_ahead(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Future:
     """The future with d at zero, as `states` has it."""
     if est.d is None:
-        return ahead_of(est, steps, c, d, matrices)
+        return ahead_of(est, steps, c, d, matrices, unused="R")
     if not is_empty(d):
         warn("d is not used: it acts on the observations, and the risk is that of true abundance.")
     D = est.model.value("D", est.theta)
@@ -112,11 +111,7 @@ def steps_ahead(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Fu
             "True abundance is what would be observed with d at zero, and the fitted d lie far "
             "from zero. For abundance at the usual effort, centre d and fit again."
         )
-    held, lacking = {"D": "last"}, copy.copy(est)
-    matrices = held | dict(matrices) if isinstance(matrices, Mapping) else matrices or held
-    lacking.d = None
-    future = ahead_of(lacking, steps, c, None, matrices)
-    return replace(future, d=np.zeros((len(future.time), len(est.d.names))))
+    return ahead_of(est, steps, c, None, matrices, unused="DR")
 
 
 @dataclass(frozen=True, eq=False)

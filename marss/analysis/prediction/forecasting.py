@@ -18,6 +18,7 @@ from marss.errors import ModelError
 from marss.estimation.engine import Smoothed
 
 INTERVALS = ("prediction", "confidence")
+_UNUSED = {"prediction": "", "confidence": "R", "states": "ZADR"}
 
 
 def forecast(
@@ -41,7 +42,7 @@ def forecast(
                 'The states have no original units. Use of="series" with '
                 'interval="confidence", which is the series without observation error.'
             )
-    future = ahead_of(est, steps, c, d, matrices)
+    future = ahead_of(est, steps, c, d, matrices, _UNUSED[target])
 
     def predict(theta: np.ndarray, smoothed: Smoothed) -> Moments:
         mean, variance = _moments(future.steps(theta), smoothed, target)

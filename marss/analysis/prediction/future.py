@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -62,12 +63,21 @@ class Future:
         return Steps.of(self.values(theta), self.c, self.d)
 
 
-def ahead_of(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any) -> Future:
-    """The steps that follow the data."""
+def ahead_of(est: Estimates, steps: Any, c: Any, d: Any, matrices: Any, unused: str = "") -> Future:
+    """The steps that follow the data. The `unused` matrices need no future, and are zero."""
     y, model, steps = est.y, est.model, arguments.count(steps, "steps")
     arguments.require_room(16 * steps * (len(y.names) + len(model.states)), "steps")
     blank = Table(np.empty((steps, 0)), future_times(y, steps), (), stepping(y))
+    if matrices is None or isinstance(matrices, Mapping):
+        matrices = dict.fromkeys(unused, "last") | dict(matrices or {})
+    if "D" in unused and est.d and is_empty(d):
+        est = copy.copy(est)
+        est.d = None
     future = future_at(blank, est, covariates_for(est, blank, c, d), matrices)
+    for letter in unused:
+        future.matrices[letter] = Linear.constant(0 * model.matrices[letter].fixed[:1])
+    if "D" in unused:
+        future = replace(future, d=np.zeros((steps, len(model.d_covariates))))
     for letter, value in future.values(est.theta).items():
         for cell in np.argwhere(np.isnan(value)):
             name = y.names[cell[-len(DIMS[letter])]]
@@ -144,27 +154,27 @@ def future_at(
     given = {} if matrices is None else matrices
     if not isinstance(given, Mapping):
         raise ModelError('matrices must map letters to values, as {"Z": ...} does.')
+    known = [*LETTERS, *(FACTORS[letter] for letter in "QR" if letter in model.inner)]
     for letter in given:
-        if letter not in LETTERS:
-            hint = suggestion(str(letter), LETTERS)
-            raise ModelError(f"matrices has {letter!r}, not one of {', '.join(LETTERS)}.{hint}")
-    for letter in LETTERS:
-        if model.matrices[letter].varies and letter not in given and not same:
+        if letter not in known:
+            hint = suggestion(str(letter), known)
+            raise ModelError(f"matrices has {letter!r}, not one of {', '.join(known)}.{hint}")
+    for letter in () if same else LETTERS:
+        changing = [letter] * model.stated(letter).varies
+        if letter in model.inner and not _is_last(given.get(letter)):  # "last" holds the product
+            changing += [FACTORS[letter]] * (len(model.inner[letter].factor) > 1)
+        for key in (key for key in changing if key not in given):
             raise ModelError(
-                f"{letter} changes with time, so give it for {span}: "
-                f'matrices={{"{letter}": ...}}, written as in the model, or "last" to hold it.'
+                f"{key} changes with time, so give it for {span}: "
+                f'matrices={{"{key}": ...}}, written as in the model, or "last" to hold it.'
             )
     c, d = (
         np.zeros((len(table.time), 0)) if one is None else one.values - centre
         for one, centre in zip(inputs, est.centres, strict=True)
     )
-    future = Future(
-        model,
-        table.time,
-        c,
-        d,
-        {str(k): _matrix(model, str(k), value, table.time) for k, value in given.items()},
-    )
+    replaced = [letter for letter in LETTERS if {letter, FACTORS.get(letter)} & set(given)]
+    matrices = {letter: _matrix(model, letter, given, table.time) for letter in replaced}
+    future = Future(model, table.time, c, d, matrices)
     values = future.values(est.theta)
     for letter in sorted({"Q", "R"} & set(given)):
         for S in values[letter].reshape(-1, *values[letter].shape[-2:]):
@@ -185,19 +195,38 @@ def columns_for(names: Sequence[str], given: tuple[str, ...], what: str) -> list
     return list(range(len(names)))
 
 
-def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear | None:
-    """A matrix in the model's language, whose names are the fit's own parameters."""
-    if isinstance(value, str) and value == "last":
+def _is_last(value: Any) -> bool:
+    return isinstance(value, str) and value == "last"
+
+
+def _matrix(
+    model: Compiled, letter: str, given: Mapping[str, Any], time: pd.Index
+) -> Linear | None:
+    """What `given` makes of a matrix, with its G or H. None holds its last value."""
+    inner, key, held = model.inner.get(letter), FACTORS.get(letter, ""), _is_last(given.get(letter))
+    if held and key not in given:
         return None
-    own, dims = model.matrices[letter], dims_of(letter, model)
+    own, M = model.matrices[letter], model.stated(letter)
     if not own.fixed.size:
         raise ModelError(f"matrices has {letter}, but this fit has no covariates {letter.lower()}.")
-    inner = model.inner.get(letter)
-    if inner and len(inner.factor) > 1:
-        raise ModelError(
-            f'{FACTORS[letter]} changes with time, so {letter} in matrices can only be "last".'
-        )
-    rows, cols = [*(labels_of(model)[dim] for dim in dims), ("",)][:2]
+    if held:
+        now = M.time == len(M.fixed) - 1
+        M = replace(M, time=0 * M.time).keeping(now, M.fixed[-1:])
+    elif letter in given:
+        M = _built(model, letter, given[letter], time, own.names)
+    if inner:
+        factor = inner.factor[-1:] if _is_last(given.get(key)) else inner.factor
+        if key in given and not _is_last(given[key]):
+            factor = _built(model, key, given[key], time, ()).fixed
+        M = inner._replace(matrix=M, factor=factor).spread()
+    return M.padded(*own.fixed.shape[1:])
+
+
+def _built(
+    model: Compiled, letter: str, value: Any, time: pd.Index, names: tuple[str, ...]
+) -> Linear:
+    """A matrix in the model's language, which may use these `names` of the fit's parameters."""
+    rows, cols = [*(labels_of(model)[dim] for dim in dims_of(letter, model)), ("",)][:2]
     try:
         value = plain(letter, value)
         if letter == "B" and model.lags > 1:
@@ -210,11 +239,10 @@ def _matrix(model: Compiled, letter: str, value: Any, time: pd.Index) -> Linear 
     except ModelError as error:
         raise ModelError(f"In matrices, for {counted(len(time), 'step')}: {error}") from None
     for name in M.names:
-        if name not in own.names:
+        if name not in names:
             raise ModelError(
                 f"The {letter} in matrices has {name!r}, which the fit did not estimate. Use "
-                f"numbers{', or ' if own.names else ''}{', '.join(map(repr, own.names[:12]))}."
+                f"numbers{', or ' if names else ''}{', '.join(map(repr, names[:12]))}."
             )
-    index = np.array([own.names.index(name) for name in M.names], np.int64)
-    M = replace(M, param=index[M.param], names=own.names)
-    return (inner._replace(matrix=M).spread() if inner else M).padded(*own.fixed.shape[1:])
+    index = np.array([names.index(name) for name in M.names], np.int64)
+    return replace(M, param=index[M.param], names=names)
