@@ -83,6 +83,7 @@ class Origin(NamedTuple):
     selected: bool = False  # whether a search chose its links, with these data
     borrowed: int = 0  # the parameters of another fit that it has as fixed numbers
     seen: bool = False  # whether that fit had these data, or many of them
+    source: str = ""  # a fingerprint of the data that the borrowed parameters came from
 
     @property
     def caveats(self) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.score import CRITERIA, Score
 from marss.analysis.selection import nesting
 from marss.errors import DataError, ModelError, listed, warn
-from marss.estimation.likelihood.start_term import start_term
+from marss.estimation.likelihood.start_term import StartTerm, start_term
 from marss.machine import printable
 from marss.model.stable import spectral_radius
 from marss.results.fit import Fit
@@ -62,6 +62,9 @@ def compare(fits: Any, *more: Any, criterion: str = "aicc") -> pd.DataFrame:
         ["loglik", "n_params", *CRITERIA],
     )
     raised = table["n_params"].to_numpy() > [fit.n_params for fit in named.values()]
+    every = [fit._estimates for fit in named.values()]
+    copied = np.array([_copies(est, every) for est in every])
+    idle = np.array([_estimates_nothing(est) for est in every]) & ~copied & (len(every) > 1)
     unbounded = np.array([_is_unbounded(fit) for fit in named.values()])
     score = table[criterion].mask(unbounded)
     table["delta"] = score - score.min()
@@ -75,6 +78,16 @@ def compare(fits: Any, *more: Any, criterion: str = "aicc") -> pd.DataFrame:
             "These fits did not converge, so they may deserve a better rank",
         ),
         (raised, "These hold estimates made from the same data, which n_params here counts"),
+        (
+            copied,
+            "These have another fit's estimates as fixed numbers, which n_params does not count, "
+            "so they rank too high",
+        ),
+        (
+            idle,
+            "These estimate nothing, or only their start, so they rank too high if their numbers "
+            "came from these data",
+        ),
         (np.isinf(score.to_numpy()), "AICc is infinite where the data are so few"),
     ):
         if faulty.any():
@@ -171,6 +184,19 @@ def _score(est: Fitted) -> Score:
     return est.score._replace(n_params=est.score.n_params + est.origin.borrowed * est.origin.seen)
 
 
+def _copies(est: Fitted, others: Iterable[Fitted]) -> bool:
+    """Whether its fixed numbers, of no known origin, include an estimate of one of the others."""
+    if est.origin.borrowed:
+        return False
+    fixed = np.concatenate([M.fixed[M.fixed != 0] for M in est.model.matrices.values()])
+    fixed = fixed[fixed != fixed.round(3)]  # a round number can be met by chance
+    return any(np.isin(fixed, other.theta).any() for other in others if other is not est)
+
+
+def _estimates_nothing(est: Fitted) -> bool:
+    return not est.origin.borrowed and all(k in ("x0", "V0") for k, _ in est.model.owners)
+
+
 def _is_unbounded(fit: Fit | VarFit) -> bool:
     return not np.isfinite(fit.loglik) or fit._estimates.degenerate
 
@@ -210,16 +236,35 @@ def _require_same_data(fits: Mapping[str, Any]) -> None:
                 "counting lags. Each uses up one observation, so the likelihoods cannot be "
                 "compared. Start both alike, or compare them with cross_validate."
             )
-    problems = [
-        (fit._estimates.problem, fit._estimates.theta)
-        for fit in fits.values()
-        if fit._estimates.model.diffuse
+    _warn_of_starts([fit._estimates for fit in fits.values()])
+
+
+def _warn_of_starts(fits: list[Fitted]) -> None:
+    """Say when a diffuse or wide start, and not the data, sets the likelihoods apart."""
+    terms = [
+        start_term(est.problem, est.theta, wide=True)
+        if est.model.diffuse or est.model.matrices["V0"].fixed.any()
+        else StartTerm(0.0, 0)
+        for est in fits
     ]
-    if (spread := np.ptp([start_term(*pair) for pair in problems] or [0.0])) > _START_TERM:
+    spread, counts = np.ptp([term.value for term in terms]), sorted({term.wide for term in terms})
+    if len(counts) > 1:
         warn(
-            f"Up to {spread:.2f} of the differences in log-likelihood comes from the diffuse start "
-            "alone, which these fits see through different Z or B. That part is no evidence for "
-            'either. If it could change the answer, compare them with x0="unequal".'
+            f"V0 is far wider than the data for {counts[0]} states in one fit and {counts[-1]} in "
+            "another. Each such state costs half the log of its width, so the choice of V0 can "
+            'decide this comparison. Compare them with x0="unequal" and V0 zero, or with '
+            "cross_validate."
+        )
+    elif spread > _START_TERM:
+        cause = (
+            "wide V0 alone, which differs between these fits or is seen"
+            if counts[0]
+            else "diffuse start alone, which these fits see"
+        )
+        warn(
+            f"Up to {spread:.2f} of the differences in log-likelihood comes from the {cause} "
+            "through different Z or B. That part is no evidence for either. If it could change "
+            f'the answer, compare them with x0="unequal"{" and V0 zero" * bool(counts[0])}.'
         )
 
 
@@ -243,7 +288,8 @@ def _require_nested(small: Any, large: Any) -> tuple[list[str], list[str]]:
 
 
 def _doubts(small: Any, large: Any) -> Iterator[str]:
-    if any(fit.origin.selected or fit.origin.seen for fit in (small, large)):
+    both = small, large
+    if any(fit.origin.selected or fit.origin.seen or _copies(fit, both) for fit in both):
         yield "A model was chosen or estimated with these data, so χ² does not hold."
     if not isinstance(small, MaximumLikelihood):
         return

@@ -19,7 +19,7 @@ import xarray as xr
 from marss.data.table import Table, as_covariates, as_table
 from marss.data.time.grid import show
 from marss.data.unpacking import time_dimension
-from marss.errors import DataError
+from marss.errors import DataError, DataWarning, warn
 
 Dims = tuple[Hashable, ...]
 
@@ -201,12 +201,30 @@ def separate(
             pair for pair in zip(kinds[key], usual, strict=True) if len(set(pair)) > 1
         )
         sites[key] = f"It has {ours}, where most have {theirs}."
+    _warn_of_scales({key: sites[key] for key in good})
     time, first = reduce(pd.Index.union, (sites[key].y.time for key in good)), sites[good[0]]
     for key in good:
         pairs = zip(sites[key][:3], first[:3], strict=True)
         tables: list[Any] = [table and _in_order(table, like.names) for table, like in pairs]
         sites[key] = Site._make([*tables, time.get_indexer(sites[key].y.time)])
     return sites, time
+
+
+def _warn_of_scales(sites: Mapping[tuple[Any, ...], Site]) -> None:
+    """Only a warning, since data with no record may have been transformed by hand."""
+    for k, what in enumerate("ycd"):
+        examples: dict[str, tuple[Any, ...]] = {}
+        for key, site in sites.items():
+            if table := site[:3][k]:
+                examples.setdefault(table.scale or "as given", key)
+        if len(examples) > 1:
+            each = (f"{scale} for {', '.join(map(repr, key))}" for scale, key in examples.items())
+            warn(
+                f"marss.prepare did not treat every place's {what} alike: it is {'; '.join(each)}. "
+                "Each is fitted as it is, so unless they are on one scale the estimates cannot be "
+                "compared. Prepare them all in the same way.",
+                DataWarning,
+            )
 
 
 def _covariate_source(data: Any, places: Mapping[Any, Any], over: Dims, what: str) -> Any:

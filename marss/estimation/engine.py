@@ -24,9 +24,11 @@ from marss.model.size import require_memory
 class Engine:
     """Evaluates one problem at any θ. It is not thread-safe: each thread makes its own."""
 
-    def __init__(self, problem: Problem, *, states: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, *, states: bool = False, split: Split | None = None
+    ) -> None:
         self.problem, self.size = problem, problem.model.n_params
-        self.split = split_start(problem, TO_SMOOTH if states else TO_FIT)
+        self.split = split or split_start(problem, TO_SMOOTH if states else TO_FIT)
         self.system = _system(problem, states, self.split)
         self._evaluate = evaluate if self.split is None else evaluate_wide
 

@@ -55,6 +55,15 @@ def split_start(problem: Problem, least: float) -> Split | None:
     return Split(narrow, np.array(columns), np.array(prior)) if prior else None
 
 
+def flat_start(problem: Problem) -> Split | None:
+    """The split with every wide direction taken as diffuse, in units of its own width."""
+    split = split_start(problem, TO_SMOOTH)
+    if split is None:
+        return None
+    widths = np.where(split.prior > 0, split.prior, 1.0) ** -0.5
+    return Split(split.narrow, split.shifts * widths[:, None, None], 0 * split.prior)
+
+
 def state_variances(problem: Problem) -> np.ndarray:
     """Roughly the variance, in each state's own units, of what one step of data says of it."""
     model, M, m = problem.model, problem.model.matrices, len(problem.model.states)

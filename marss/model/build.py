@@ -21,7 +21,7 @@ _MEANING = {
     "series_2": "series",
     "covariate": "covariate in c",
     "d_covariate": "covariate in d",
-    **dict.fromkeys(("shock", "error", "offset"), "error"),
+    **dict.fromkeys(("shock", "noise", "offset"), "error"),
 }
 
 

@@ -36,7 +36,7 @@ DIMS = {
 COVARIANCES = ("Q", "R", "V0")
 # The fixed matrix that may multiply each covariance's errors; see `model.inner`.
 FACTORS = {"Q": "G", "R": "H", "V0": "L"}
-ALL_DIMS = DIMS | {"G": ("state", "shock"), "H": ("series", "error"), "L": ("state", "offset")}
+ALL_DIMS = DIMS | {"G": ("state", "shock"), "H": ("series", "noise"), "L": ("state", "offset")}
 
 _VECTOR = ("zero", "unequal", "equal", "unconstrained")
 _SQUARE = (

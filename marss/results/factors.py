@@ -37,7 +37,8 @@ class FactorBootstrap(Bootstrap):
         Returns
         -------
         xarray.Dataset
-            `estimate`, `se`, `lower`, `upper` and `bias` over (series, trend).
+            `estimate`, `se`, `lower`, `upper` and `bias` over (series, trend). A loading that is
+            not identified has only its estimate.
         """
         return self._estimates.loadings(level, interval, align)
 

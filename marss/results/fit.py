@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from marss import arguments
-from marss.analysis.estimates import Origin
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.uncertainty.information import KINDS, missing_errors
 from marss.display.text.sections import Section
@@ -225,7 +224,7 @@ class Fit(FittedResult):
             Its model has the estimates as fixed numbers, so it has states, residuals, forecasts
             and a log-likelihood for the new data, but no intervals for those numbers.
         """
-        from marss.analysis.prediction.new_data import carried, has_seen
+        from marss.analysis.prediction.new_data import carried, origin_of
 
         spec, tables = carried(self._estimates, self.model, y, c, d, start, matrices)
         problem = problem_for(spec, *tables)
@@ -233,11 +232,8 @@ class Fit(FittedResult):
         if not problem.model.n_params:
             smooth_states(problem, np.zeros(0))  # says so if the data are impossible
         found = MaximumLikelihood(spec, tables, problem, maximise(problem))
-        selected, borrowed, _ = self._estimates.origin
-        borrowed += self.n_params - problem.model.n_params
-        seen = has_seen(self._estimates.y, found.y)
         warn_of(found._cautions())
-        return Fit(found.coming_from(Origin(selected and seen, borrowed, seen)))
+        return Fit(found.coming_from(origin_of(self._estimates, found.y, problem.model.n_params)))
 
     def _sections(self) -> list[Section]:
         return summaries.of_fit(self._estimates)

@@ -116,7 +116,7 @@ class FittedResult(Result):
         Raises
         ------
         ModelError
-            If the model fixes these cells, as a diagonal Q does.
+            If the model fixes these cells, as a diagonal Q does, or G fixes their sign.
         """
         return causality.groups(self._estimates, "Q", None, a=a, b=b)
 

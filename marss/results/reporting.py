@@ -199,7 +199,8 @@ def _parameters(est: Estimates) -> Iterator[Section]:
             yield one
     if isinstance(est, MaximumLikelihood) and est.model.n_params and est.has_errors:
         frame = est.coef().assign(meaning=fits.meanings(est.model))
-        about = fits.CURVATURE + " Z is as estimated, before rotation." * isinstance(est, Factors)
+        rotated = isinstance(est, Factors) and est.rotation is not None
+        about = fits.CURVATURE + " Z is as estimated, before rotation." * rotated
         yield table(
             fits.PARAMETERS, frame if frame.note.any() else frame.drop(columns="note"), about
         )

@@ -109,6 +109,8 @@ class _Predictor:
             return self.est.on(self.est.problem.with_y(y))
         require_variation(Table(y, pd.RangeIndex(len(y)), self.est.y.names), self.est.model)
         est, draws = self.est.refit(y, rng), self.est.draws
+        if isinstance(est, Fitted) and est.degenerate:
+            raise ModelError(est.warnings[0])
         if draws is None or not isinstance(est, Fitted):
             return est
         n = min(len(draws.values), _MOST_REPLICATES)
@@ -250,7 +252,7 @@ def _finished(
     folds = pd.DataFrame([outcome[1:] for outcome in outcomes], index, list(_Outcome._fields[1:]))
     if all(outcome.error for outcome in outcomes):
         raise DataError(
-            f"Every refit failed, with too little left to fit. Hold out less, or give refit=False. "
+            "Every refit failed. If too little was left to fit, hold out less or give refit=False. "
             f"The last said: {outcomes[-1].error}"
         )
     scores.attrs |= predictions.attrs

@@ -16,6 +16,8 @@ from marss import arguments
 from marss.analysis.estimates import Dynamics, Fitted
 from marss.errors import ModelError, warn
 from marss.machine import printable
+from marss.model.compiled import Compiled
+from marss.model.linear import Linear
 
 # Tests that some parameters are zero: the statistic, the p-value and the number of replicates.
 Simulate = Callable[[Fitted, np.ndarray], tuple[float, float, int]]
@@ -121,6 +123,12 @@ def _test(
         hypothesis = f"the process errors of {first} are uncorrelated with those of {second}"
     used, design = est.design(matrix, cells)
     tested, notes = _restrictions(values.ravel()[cells], design, labels, hypothesis)
+    if matrix == "Q" and _needs_a_zero_variance(est.model, index[1], index[2]):
+        raise Untestable(
+            f"Cannot test that {hypothesis}: the model fixes their correlation or its sign, since "
+            f"{', '.join(labels)} can be zero only if a variance is. Refit with "
+            f'Q="unconstrained"{" and no G" * ("Q" in est.model.inner)}.'
+        )
     df, count = len(tested), 0
     if simulate is None:
         covariance = design[tested] @ est.covariance(used) @ design[tested].T
@@ -182,6 +190,35 @@ def _restrictions(
     pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]
     note = f"{np.sum(~free)} of the {len(free)} cells are fixed at 0 and not tested."
     return np.flatnonzero(free)[pivots[:df]], [note] * (not free.all())
+
+
+def _needs_a_zero_variance(model: Compiled, rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether these cells of G Q G' cannot vanish while the estimated variances stay positive."""
+    Q, stated, states = model.matrices["Q"], model.stated("Q"), np.union1d(rows, columns)
+    zero = _affine(Q, rows, columns)
+    diagonal = np.unique(stated.row[stated.row == stated.col])
+    positive = np.vstack([_affine(Q, states, states), _affine(stated, diagonal, diagonal)])
+    positive = positive[positive[:, :-1].any(axis=1)]
+    if not np.any(zero[:, :-1].any(axis=0) & positive[:, :-1].any(axis=0)):
+        return False
+    from scipy.optimize import linprog
+
+    # With the constant as one more positive unknown, "above zero" can be scaled to "1 or more".
+    both = np.vstack([zero[zero.any(axis=1)], positive])
+    both[:, -1] /= np.abs(both[:, -1]).max() or 1.0
+    both /= np.abs(both).max(axis=1, keepdims=True)
+    zero, positive = both[: -len(positive)], both[-len(positive) :]
+    bounds = [(None, None)] * len(Q.names) + [(1, None)]
+    limits = -positive, -np.ones(len(positive)), zero, np.zeros(len(zero))
+    return bool(linprog(np.zeros(len(bounds)), *limits, bounds).status == 2)
+
+
+def _affine(M: Linear, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each of these cells, its slope in each parameter and then its constant."""
+    found = np.zeros((len(rows), len(M.names) + 1))
+    cell, entry = np.nonzero((rows[:, None] == M.row) & (columns[:, None] == M.col))
+    found[cell, M.param[entry]], found[:, -1] = M.coefficient[entry], M.fixed[0, rows, columns]
+    return found
 
 
 def _quadratic_form(values: np.ndarray, covariance: np.ndarray) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 
 from marss.analysis.dynamics.stability import instability
 from marss.analysis.estimators.levels import dropped_levels
-from marss.errors import listed
+from marss.errors import DataError, listed
 from marss.estimation.engine import Engine
-from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Solution
+from marss.estimation.likelihood.maximise import SAME_MAXIMUM, Solution, maximise
 from marss.estimation.likelihood.relations import Relation, echoes, exact_relations
 from marss.estimation.likelihood.start_term import loses_sight, moved_by
 from marss.estimation.likelihood.unbounded import exploits, exploits_start
@@ -26,7 +26,7 @@ _ON_BOUNDARY = "The maximum is on a boundary, where standard errors do not hold.
 _FIX_R = "If you know R from replicate counts, fix it."
 _WILD_B = "B and the stability metrics may be far off; marss.fit_community is made for this."
 _AVERAGES = "marss.fit_community weighs them all, and needs no maximum."
-_OTHER_START = 'Begin at a row with no gaps, fix those cells, or give x0="unequal" or a finite V0.'
+_OTHER_START = 'Begin at a row with no gaps, fix those cells, or give x0="unequal" or a narrow V0.'
 _FAR = 2.0  # standard deviations between a covariate's mean and zero
 _FEW = 3  # observations for each parameter
 _NEARLY_UNSTABLE = 0.999
@@ -42,7 +42,7 @@ def cautions(problem: Problem, solution: Solution) -> tuple[str, ...]:
         *_boundaries(problem, solution),
         *_instability(problem, solution),
         *_unbounded_start(problem),
-        *_diffuse_start(problem, solution),
+        *(tuple(_diffuse_start(problem, solution)) or _wide_start(problem, solution)),
         *_rivals(problem, solution),
         *_uncentred(problem),
     )
@@ -63,13 +63,32 @@ def _verdict(problem: Problem, solution: Solution) -> Iterator[str]:
         copies = _named(problem, relations) if exploits(problem, relations) else echoes(problem)
         if copies:
             yield (
-                "The fit did not converge: the likelihood is unbounded, because some series copy "
-                f"each other and the model can reproduce that exactly ({_dependence(copies)}). Do "
-                f"not use these estimates. Drop {listed(copies)}, or what it repeats."
+                f"The fit did not converge: {_unbounded_by(copies)}. Do not use these estimates. "
+                f"Drop {listed(copies)}, or what it repeats."
             )
             return
     yield from _convergence(solution)
     yield from repeated_series(problem, relations)
+
+
+def require_no_copies(problem: Problem) -> None:
+    """Refuse to search within a model whose likelihood is unbounded through copied series."""
+    relations = exact_relations(problem.y)
+    copies = _named(problem, relations) if exploits(problem, relations) else {}
+    if not copies and (found := echoes(problem)) and maximise(problem).degenerate:
+        copies = found
+    if copies:
+        raise DataError(
+            f"The webs cannot be ranked: {_unbounded_by(copies)}. Drop {listed(copies)}, or what "
+            "it repeats."
+        )
+
+
+def _unbounded_by(copies: dict[str, list[str]]) -> str:
+    return (
+        "the likelihood is unbounded, because some series copy each other and the model can "
+        f"reproduce that exactly ({_dependence(copies)})"
+    )
 
 
 def repeated_series(problem: Problem, relations: list[Relation]) -> Iterator[str]:
@@ -211,6 +230,22 @@ def _diffuse_start(problem: Problem, solution: Solution) -> Iterator[str]:
             f"The first values see the diffuse start through estimated cells of {listed(letters)}. "
             "The likelihood gains as they see less of it, without limit, so this is a local "
             f"maximum and those cells are pulled towards zero. {_OTHER_START}"
+        )
+
+
+def _wide_start(problem: Problem, solution: Solution) -> Iterator[str]:
+    if solution.degenerate or not problem.model.matrices["V0"].fixed.any():
+        return
+    if letters := moved_by(problem, solution.theta, wide=True):
+        ways = {
+            "B": 'x0="diffuse" in place of V0, beginning at a row with no gaps; or x0="unequal"',
+            "Z": 'x0="unequal"',
+        }
+        yield (
+            "V0 is far wider than the data, and the first values see it through estimated cells of "
+            f"{listed(letters)}. The likelihood gains as they see less of it, so those cells are "
+            "pulled towards zero, sometimes all the way and with narrow intervals. Give "
+            f"{ways[letters[-1]]} with V0 zero; or a V0 near the variance of the states."
         )
 
 

@@ -72,10 +72,12 @@ class Factors(MaximumLikelihood):
             )
         parts = {"estimate": found.copy()}
         if self.draws is not None:
-            each = [Z @ self._turn(Z, align) for Z in self.model.value("Z", self.draws.thetas)]
-            parts = self.draws.summarise(
-                found, np.reshape(each, (-1, *found.shape)), level, interval
-            )
+
+            def aligned(thetas: np.ndarray) -> np.ndarray:
+                each = [Z @ self._turn(Z, align) for Z in self.model.value("Z", thetas)]
+                return np.reshape(each, (-1, *found.shape))
+
+            parts = self.summarise(aligned, level, interval) | parts
         coords = {"series": list(self.y.names), "trend": list(self.model.states)}
         return xr.Dataset({name: (tuple(coords), part) for name, part in parts.items()}, coords)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from marss.analysis.estimates import Fitted, Origin
+from marss.analysis.estimators.cautions import require_no_copies
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
 from marss.analysis.estimators.regression import LeastSquares
 from marss.analysis.score import penalty
@@ -122,6 +123,7 @@ def stepwise(
     rules = stated(Web(compiled.states, compiled.lags, compiled.covariates), cells=pruner)
     problem = problem_for(pruner.keeping(rules.required | rules.optional), *tables)
     require_estimable(problem)
+    require_no_copies(problem)
     n_obs = int(np.isfinite(problem.y).sum())
     cost = _cost(criterion, problem.model.n_params - int(rules.optional.sum()), n_obs)
     ranking, thetas = Search(problem, rules, cost, executor).run(keep)

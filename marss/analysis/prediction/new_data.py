@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import json
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from marss import arguments
-from marss.analysis.estimates import Estimates
+from marss.analysis.estimates import Estimates, Origin
 from marss.analysis.prediction.disturbances import last_spread
 from marss.analysis.prediction.future import (
     columns_for,
@@ -72,15 +73,31 @@ def _on_step(given: Unpacked, y: Table, start: str) -> Table:
     return replace(new, attrs=new.attrs | stepping(y) | {"stride": json.dumps(stride)})
 
 
-def has_seen(old: Table, new: Table) -> bool:
-    """Whether many of the new values are ones that were fitted, at whatever times."""
-    count = 0
-    for fitted, column in zip(old.values.T, new.values.T, strict=True):
-        # Runs of three, since single counts repeat by chance.
-        runs = [np.round(v[~np.isnan(v)] / (np.nanstd(fitted) or 1.0), 7) for v in (fitted, column)]
-        a, b = (set(zip(v, v[1:], v[2:], strict=False)) for v in runs)
-        count += len(a & b)
-    return bool(count > 0.1 * np.count_nonzero(~np.isnan(new.values)))
+def origin_of(est: Estimates, y: Table, n_params: int) -> Origin:
+    """The origin of `est` once carried to `y`, where it estimates `n_params` again."""
+    source = np.frombuffer(base64.b64decode(est.origin.source), "<u4")
+    if len(est.theta):
+        source = np.union1d(source, _runs(est.y))
+    shared = len(np.intersect1d(source, _runs(y)))
+    seen = bool(shared > 0.1 * np.count_nonzero(~np.isnan(y.values)))
+    return Origin(
+        est.origin.selected and seen,
+        est.origin.borrowed + len(est.theta) - n_params,
+        seen,
+        base64.b64encode(source.astype("<u4").tobytes()).decode(),
+    )
+
+
+def _runs(y: Table) -> np.ndarray:
+    """A hash of every three values in a row, at whatever times. Single counts repeat by chance."""
+    found = []
+    for k, column in enumerate(y.values.T):
+        bits = column[~np.isnan(column)].astype(np.float32).view(np.uint32)
+        mixed = np.full(max(len(bits) - 2, 0), k, np.uint32)
+        for part in (bits[:-2], bits[1:-1], bits[2:]):
+            mixed = (mixed ^ (mixed >> 15) ^ part) * np.uint32(2654435761)
+        found.append(mixed)
+    return np.concatenate(found)
 
 
 def carried(

@@ -52,6 +52,16 @@ def holding(model: Compiled, index: int, value: float) -> Compiled:
     return model.holding(np.arange(model.n_params) == index, np.full(model.n_params, value))
 
 
+def _chosen(model: Compiled, asked: Any) -> list[int]:
+    """Where these parameters are in θ. A shared one answers to each matrix that has it."""
+    places = {name: k for k, name in enumerate(model.names)}
+    for letter, M in model.matrices.items():
+        own = zip(M.names, model.positions[letter].tolist(), strict=True)
+        places |= {f"{letter}.{name}": k for name, k in own}
+    found = np.array(list(places.values()))[arguments.parameters(asked, list(places))]
+    return list(dict.fromkeys(found.tolist()))
+
+
 class _Point(NamedTuple):
     theta: np.ndarray
     loglik: float
@@ -156,7 +166,7 @@ def profile(
 ) -> pd.DataFrame:
     """See `Fit.profile`."""
     names = problem.model.names
-    chosen = arguments.parameters(parameters, names).tolist() if names or parameters else []
+    chosen = _chosen(problem.model, parameters) if names or parameters else []
     work = partial(profile_limits, problem, solution, arguments.probability(level))
     table = pd.DataFrame(
         list(repeat(work, chosen, executor=executor, label="profiles")),

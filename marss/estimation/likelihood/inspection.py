@@ -26,7 +26,8 @@ def settle_on_boundary(engine: Engine, climb: Climb, move: bool) -> np.ndarray:
         return boundary
     coordinates = engine.problem.layout.coordinates
     squares, phi = coordinates.squares, coordinates.phi(climb.theta)
-    size = phi[squares] ** 2 * np.sqrt(climb.information[squares])
+    with np.errstate(invalid="ignore"):  # rounding can leave it negative; NaN is not small
+        size = phi[squares] ** 2 * np.sqrt(climb.information[squares])
     for index in squares[size < (1e-2 if move else 0.3)]:
         trial = phi.copy()
         trial[index] = 0.0

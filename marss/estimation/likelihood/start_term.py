@@ -1,34 +1,48 @@
 """The term of a diffuse likelihood that the start alone makes, -½ Σ log F_inf.
 
 It measures how strongly the first values see the diffuse states, through Z and any steps of B. If
-those are estimated it rewards seeing them faintly, and without limit.
+those are estimated it rewards seeing them faintly, and without limit. A wide V0 has nearly the same
+term, less half the log of its width, until the start is seen so faintly that it is no longer wide.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from marss.estimation.engine import Engine
 from marss.estimation.problem import Problem
+from marss.estimation.wide import flat_start
 
 _FAINT = 1e8  # the start's variance given the data, as a multiple of its narrow part
 
 
-def start_term(problem: Problem, theta: np.ndarray) -> float:
-    """The term at θ."""
-    engine = Engine(problem)
+class StartTerm(NamedTuple):
+    value: float
+    wide: int  # the directions of a finite V0 that it counts
+
+
+def start_term(problem: Problem, theta: np.ndarray, *, wide: bool = False) -> StartTerm:
+    """The term at θ, of the diffuse states and, if asked, of the `wide` ones too."""
+    split = flat_start(problem) if wide else None
+    if split is None and not problem.model.diffuse:
+        return StartTerm(0.0, 0)
+    engine = Engine(problem, split=split)
     engine.loglik(theta)
-    return -engine.system.wide.volume
+    count = len(split.prior) - len(problem.model.diffuse) if split else 0
+    return StartTerm(-engine.system.wide.volume, count)
 
 
-def moved_by(problem: Problem, theta: np.ndarray) -> list[str]:
+def moved_by(problem: Problem, theta: np.ndarray, *, wide: bool = False) -> list[str]:
     """Those of B and Z whose estimates the term depends on."""
-    model, found = problem.model, []
-    for letter in "BZ" if model.diffuse else "":
-        trial, own = theta.copy(), model.positions[letter]
-        trial[own] *= 1 + 1e-3 * np.sqrt(2.0 + np.arange(len(own)))
-        if len(own) and abs(start_term(problem, trial) - start_term(problem, theta)) > 1e-9:
-            found.append(letter)
+    found = []
+    for letter in "BZ":
+        if len(own := problem.model.positions[letter]):
+            trial = theta.copy()
+            trial[own] += 1e-3 * np.sqrt(2.0 + np.arange(len(own))) * (theta + (theta == 0))[own]
+            before, after = (start_term(problem, at, wide=wide).value for at in (theta, trial))
+            found += [letter] * (abs(after - before) > 1e-9)
     return found
 
 
