@@ -21,6 +21,11 @@ from marss.model.spec import Model, as_model
 from marss.parallel import check_executor
 from marss.results.posterior import Posterior
 
+_CENTRED = (
+    "Centred for the fit. Their effects are for one unit, and levels and true abundances are at "
+    "their means."
+)
+
 
 def fit_community(
     y: Any,
@@ -47,16 +52,18 @@ def fit_community(
         As in `marss.fit`. An observation variance that is known is ``R=0.04``.
     c, d : covariates, optional
         In their own units. They are centred for the fit, so A is each series' level at the mean
-        covariates, and their effects are for one unit.
+        covariates, and their effects are for one unit. A d with a fixed effect is left as it is.
     effort : None
-        Normal series have none. Divide by it before `marss.prepare`, or give its log as `d`.
+        Normal series have none. Divide by it before `marss.prepare`, or give its log as `d`,
+        with D fixed at 1.
     priors : dict, optional
         As in `Fit.posterior`. Each takes the place of the learnt prior for its parameters.
     seed : int or Generator, optional
         One seed gives the same draws on any number of threads.
     signs : mapping or matrix, optional
         Links whose sign is known, such as ``{("pike", "roach"): "-"}`` for the effect of pike on
-        roach, or a matrix of -1, 0 and 1 laid out like B. The source may be a covariate.
+        roach, or a matrix of -1, 0 and 1 laid out like B. The source may be a covariate. A
+        sign holds at every lag, unless its key has a third item, the lag.
     executor : int, optional
         The number of threads. The default is one for each core.
     """
@@ -80,8 +87,8 @@ def fit_community(
     problem, known = community.centred(compiled, tables), _signs(compiled, signs)
     require_estimable(problem)
     for given, used in zip(tables[1:], (problem.c, problem.d), strict=True):
-        if given is not None and used is not given.values:
-            add_notes(given.attrs, ["Centred for the fit; their effects are for one unit."])
+        if given is not None and not np.array_equal(used, given.values):
+            add_notes(given.attrs, [_CENTRED])
 
     def stated(defaults: Priors, compiled: Compiled) -> Priors:
         apply_priors(defaults, compiled, {} if priors is None else priors)

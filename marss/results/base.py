@@ -25,6 +25,7 @@ _ELSEWHERE = {
     "predict": "Use .forecast(steps).",
     "resid": "Use .residuals().",
     "posterior": "A fit by marss.fit has one.",
+    "apply": "A fit by marss.fit has it. To score new steps, add them and use .cross_validate().",
     "draws": "For whole paths, use fit.draws(n, bootstrap=boot).",
 }
 
@@ -520,6 +521,7 @@ class Result(Printed):
         """The model's equations as LaTeX, with the parameters' names or with their `estimates`.
 
         A matrix that changes with time, or has more than ten rows, is shown by its letter.
+        From `fit_community`, the covariates are less their centres, which are in `params`.
         """
         from marss.display.text.latex import latex
 

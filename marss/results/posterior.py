@@ -12,7 +12,7 @@ from marss import arguments
 from marss.analysis.dynamics.community import has_stability, metric_draws, stable_draws
 from marss.analysis.dynamics.stability import ALL_METRICS
 from marss.analysis.estimators import evidence
-from marss.analysis.estimators.bayesian import PosteriorMode, PosteriorSample
+from marss.analysis.estimators.bayesian import MATTERS, PosteriorMode, PosteriorSample
 from marss.analysis.uncertainty.credible import summarise
 from marss.display.text.sections import Section
 from marss.model.values import by_lag
@@ -133,11 +133,13 @@ class Posterior(Result):
         B, like = self._matrix("B"), self._estimates.params["B"]
         signs = {"p_positive": (B > 0).mean(axis=0), "p_negative": (B < 0).mean(axis=0)}
         columns = summarise(B, level) | signs
-        x = self._estimates.priors.state_scale[: like.sizes["state"]]
-        columns["p_matters"] = (np.abs(B) * x / x[:, None] > evidence.MATTERS).mean(axis=0)
+        m, lags = like.sizes["state"], self._estimates.model.lags
+        if not (self._estimates.changing or self._estimates.model.matrices["C"].varies):
+            matters = by_lag(self._estimates.p_matters()[:, : m * lags], m)
+            columns["p_matters"] = matters.reshape(like.shape)
         return xr.Dataset({name: like.copy(data=values) for name, values in columns.items()})
 
-    def links(self, *, level: float = 0.95, matters: float = evidence.MATTERS) -> pd.DataFrame:
+    def links(self, *, level: float = 0.95, matters: float = MATTERS) -> pd.DataFrame:
         """What the data say of each estimated cell of B and C: a row for each (source, state).
 
         Parameters
@@ -152,7 +154,8 @@ class Posterior(Result):
             `estimate`, `lower` and `upper`; `p_sign`, the probability of the likelier sign;
             `p_matters`; `from_data`, the share of the prior's uncertainty that the data removed;
             and the `verdict`: "positive" or "negative" if the interval excludes zero, "negligible"
-            if it is as sure not to matter, and otherwise "cannot tell".
+            if it is as sure not to matter, "assumed" if the sign is only the one that you stated,
+            and otherwise "cannot tell".
         """
         return evidence.links(self._estimates, level, matters)
 
@@ -164,7 +167,7 @@ class Posterior(Result):
         pandas.Series
             `gain`, in the log density of each step given those before it, summed, with each step
             weighted out of the posterior in turn; its `se`; and the `verdict`: "better", "worse",
-            or "cannot tell" within two standard errors.
+            or "cannot tell" if it is within 2, or two standard errors, of zero.
         """
         return evidence.remembered(self._estimates, evidence.predictive_gain).copy()
 
@@ -173,14 +176,15 @@ class Posterior(Result):
 
         It samples with a prior twice and half as wide, without each species, the other way on
         seasons if the times show any, and under each rule for zeros if `marss.prepare` met any.
-        `plot.robustness()` draws the table, and `report` includes it once it has been made.
+        `plot.robustness()` draws the table. `report` includes it once it has been made, but `save`
+        does not keep it.
 
         Returns
         -------
         pandas.DataFrame
             A row for each choice: the medians and 95% limits of `return_rate_mean` and
             `reactivity`; the number of credible `links` between species; those `lost` and
-            `gained`; and whether the draws were `reliable`.
+            `gained`; whether the draws were `reliable`; and the `warnings` that the choice adds.
         """
         from marss.analysis.estimators.robustness import robustness
 

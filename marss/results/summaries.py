@@ -97,12 +97,12 @@ def posterior_overview(est: PosteriorSample) -> Section:
 
 def findings(est: PosteriorSample) -> list[Section]:
     """The links, what they owe to the data, and whether they predict."""
-    from marss.analysis.estimators import evidence
+    from marss.analysis.estimators import bayesian, evidence
 
     M = est.model.matrices
     if est.changing or M["C"].varies or not (M["B"].names or M["C"].names):
         return []
-    links = evidence.links(est, 0.95, evidence.MATTERS)
+    links = evidence.links(est, 0.95, bayesian.MATTERS)
     source, state = (links.index.get_level_values(k) for k in (0, 1))
     between = links[(source != state) & source.isin(est.model.states)]
     gain = (

@@ -52,7 +52,7 @@ def test_it_runs_until_every_cell_and_metric_has_enough_draws():
     judged = table.loc[[name for name in table.index if name[:2] == "B." or name in ALL_METRICS]]
     assert len(judged) == 9 + len(ALL_METRICS) and post.draws.sizes["chain"] == 4
     assert post.reliable and judged["ess_bulk"].min() == pytest.approx(post.effective_draws)
-    assert post.effective_draws >= 400 and post.r_hat <= 1.02
+    assert post.effective_draws >= 400 and post.r_hat == judged["r_hat"].max() <= 1.02
 
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
@@ -90,9 +90,8 @@ def test_stated_priors_signs_and_a_known_r_take_hold():
     assert_allclose(table.loc["B.(y1,y3)", ["estimate", "se"]].tolist(), [0.3, 0.001], rtol=0.15)
     assert table["prior"].str.startswith("learnt").sum() == 8 + 3 and "R.diag" not in table.index
     assert (post.draws.B.sel(state="y2", source="y3") < 0).all()
-    assert (
-        post.links().loc[("y3", "y2"), "verdict"] != "negative"
-    )  # the prior said so, not the data
+    assert set(post.links().loc[[("y3", "y2"), ("y3", "y1")], "verdict"]) == {"assumed"}
+    assert "sign assumed" in post.plot.interactions(ax=Figure().subplots()).get_title()
 
 
 def test_covariates_are_centred_and_reported_in_their_units(tmp_path):
@@ -197,3 +196,49 @@ def test_robustness_repeats_the_fit_under_each_choice():
 def test_what_cannot_be_done_says_why(options, message):
     with pytest.raises(ModelError, match=message):
         marss.fit_community(Y, **options)
+
+
+def test_seasons_that_d_explains_change_nothing_else():
+    y = Y.set_axis(pd.date_range("2000-01-01", periods=len(Y), freq="MS"))
+    d, wave = (
+        marss.covariates(y, harmonics=1),
+        np.outer(np.sin(y.index.month * np.pi / 6), [4, 0, 0]),
+    )
+    flat, seasonal = (marss.fit_community(v, d=d, seed=0).links() for v in (y, y + wave))
+    assert_alike(*(t.assign(se=(t["upper"] - t["lower"]) / 4) for t in (flat, seasonal)))
+    assert_allclose(flat["p_matters"], seasonal["p_matters"], atol=0.1)
+
+
+def test_effort_with_a_known_effect_is_an_offset():
+    effort = np.log(np.random.default_rng(0).uniform(10, 40, (len(Y), 1)))
+    for A in ("unequal", TRUTH["A"]):
+        post = marss.fit_community(Y + effort, d=effort, D=np.ones((3, 1)), A=A, seed=0)
+        assert_allclose(post.params.A, posterior().params.A, atol=0.15)
+        assert not post.warnings and np.abs(post.B - posterior().B).max() < 0.03
+
+
+HEAT = pd.DataFrame({"celsius": np.random.default_rng(2).normal(size=len(Y))})
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (Y, {"signs": {("y2", "y1"): "+"}}, r"contradict a stated sign.*B.\(y1,y2\) at -0.[56]"),
+        (Y, {"priors": {"A": (1, 0.1)}}, "disagree with a stated prior"),
+        (Y, {"priors": {"R": marss.bayes.LogNormal(1, 0.05)}}, "disagree with a stated prior"),
+        (Y, {"R": 4.0}, "over twice the whole variance"),
+        (Y, {"A": "zero"}, "no level for y1, y2"),
+        (Y.assign(y3=Y["y3"][:4]), {}, "fewer than 8 values of y3"),
+        (Y, {"c": HEAT.assign(fahrenheit=32 + 1.8 * HEAT)}, "do not identify C"),
+        (Y, {"c": HEAT * 0 + 5}, "do not identify C"),
+    ],
+)
+def test_what_the_prior_would_hide_is_said(y, options, message):
+    with pytest.warns(marss.FitWarning, match=message):
+        marss.fit_community(y, seed=0, **options)
+
+
+def test_what_agrees_with_the_data_gets_no_warning():
+    known = {"signs": {("y2", "y1"): "-"}, "priors": {"B.(y3,y3)": (0.5, 0.1)}, "R": 0.05}
+    post = marss.fit_community(Y, c=HEAT, seed=0, **known)
+    assert not post.warnings and post.links().loc[("y2", "y1"), "verdict"] == "negative"

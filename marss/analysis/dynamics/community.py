@@ -184,7 +184,10 @@ def curve(est: Estimates, shape: shocks.Curve, level: float, interval: str) -> A
 
 
 def interactions(est: Estimates, level: float) -> xr.Dataset:
-    """`estimate`, `lower`, `upper` and `free` over (lag, state, source)."""
+    """`estimate`, `lower`, `upper` and `free` over (lag, state, source).
+
+    A posterior also tells which signs were only `assumed`.
+    """
     level, B, names = arguments.probability(level), est.dynamics().B, list(est.model.states)
     free = by_lag(est.model.matrices["B"].free[0], len(names))
     if est.draws is None:
@@ -193,6 +196,8 @@ def interactions(est: Estimates, level: float) -> xr.Dataset:
     else:
         found = est.summarise(lambda thetas: est.dynamics(thetas).B, level, "widened")
     parts = {key: found[key] for key in ("estimate", "lower", "upper")} | {"free": free}
+    if hasattr(est, "assumed") and not est.model.matrices["C"].varies:
+        parts["assumed"] = by_lag(est.assumed(level)[:, : len(B) * len(names)], len(names))
     coords = {"lag": np.arange(1, len(B) + 1), "state": names, "source": names}
     return xr.Dataset({k: (tuple(coords), v) for k, v in parts.items()}, coords, {"level": level})
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from marss.analysis.estimates import Estimates
 from marss.analysis.estimators.maximum_likelihood import MaximumLikelihood
@@ -16,7 +17,7 @@ from marss.analysis.estimators.sampled import as_one_chain, run_chains
 from marss.analysis.uncertainty.credible import PosteriorDraws, Sampling
 from marss.data.table import Tables
 from marss.errors import ModelError, listed
-from marss.estimation.bayes.priors import Priors, default_priors
+from marss.estimation.bayes.priors import Priors, default_priors, spread_of
 from marss.estimation.bayes.sampling import Sample, draw, find_modes
 from marss.estimation.bayes.stated_priors import apply_priors
 from marss.estimation.engine import Engine
@@ -26,6 +27,7 @@ from marss.model.compiled import Compiled
 from marss.model.spec import Model
 from marss.parallel import Streams
 
+MATTERS = 0.1  # standard deviations of the species affected, for one of its source
 _REFIT_DRAWS = 400
 
 
@@ -106,6 +108,24 @@ class PosteriorSample(Estimates):
     def params(self) -> xr.Dataset:
         params = super().params
         return params.drop_vars(["x0", "V0"]) if self.model.stationary else params
+
+    def link_cells(self, thetas: np.ndarray) -> np.ndarray:
+        """B's lags and then C, side by side: (draw, state, source)."""
+        m = len(self.model.states)
+        return np.concatenate([self.model.value(k, thetas)[:, :m] for k in "BC"], axis=2)
+
+    def p_matters(self, size: float = MATTERS) -> np.ndarray:
+        """For each of `link_cells`, the chance that its standardised effect is above this size."""
+        x, c = self.priors.state_scale, [spread_of(column) for column in self.problem.c.T]
+        least = size * x[: len(self.model.states), None] / np.r_[x, c]
+        return (np.abs(self.link_cells(self.draws.values)) > least).mean(axis=0)
+
+    def assumed(self, level: float, size: float = MATTERS) -> np.ndarray:
+        """Which of `link_cells` have their sign from what the user stated, not from the data."""
+        priors = self.priors
+        settled = priors.stated & (np.abs(priors.mean) > ndtri((1 + level) / 2) * priors.sd)
+        none, signed, stated = self.link_cells(np.array([0 * self.theta, priors.signs, settled]))
+        return (stated != none) | (signed != none) & (self.p_matters(size) <= level)
 
     def coef(self, level: float = 0.95) -> pd.DataFrame:
         positive, prior = (self.draws.values > 0).mean(axis=0), _described(self.priors)

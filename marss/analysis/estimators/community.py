@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from marss.analysis.diagnostics import conflicts
 from marss.analysis.estimates import Estimates
 from marss.analysis.estimators.bayesian import PosteriorSample, prior_cautions
 from marss.analysis.estimators.cautions import repeated_series
 from marss.analysis.estimators.sampled import EFFECTIVE, dispersed, run_chains
 from marss.analysis.uncertainty.credible import Sampling
 from marss.data.table import Tables
-from marss.errors import ModelError, listed
+from marss.errors import ModelError
 from marss.estimation.bayes.community_prior import community_prior
 from marss.estimation.bayes.priors import Priors, default_priors
 from marss.estimation.likelihood.relations import exact_relations
@@ -50,13 +51,16 @@ class CommunitySample(PosteriorSample):
 
 
 def centred(model: Compiled, tables: Tables) -> Problem:
-    """The problem with covariates measured from their means, where a level takes up the rest."""
+    """The problem with covariates measured from their means, where a level takes up the rest.
+
+    One with a known effect, such as the log of effort, is an offset, and its zero has a meaning.
+    """
     y, c, d = (None if table is None else table.values for table in tables)
     M = model.matrices
     if c is not None and (model.stationary or M["U"].names):
         c = c - c.mean(axis=0)
     if d is not None and (M["A"].names or M["x0"].names or model.diffuse):
-        d = d - d.mean(axis=0)
+        d = d - d.mean(axis=0) * ~M["D"].fixed.any(axis=(0, 1))
     assert y is not None
     return Problem.of(model, y, c, d)
 
@@ -96,20 +100,11 @@ def sample(
         priors = replace(priors, sd=np.where(open_, width, 1.0) * priors.sd)
     blank = CommunitySample(spec, tables, problem, priors, starts[0][None, None], _UNSAMPLED)
     theta, sampling = run_chains(blank, priors, starts, seed, wanted, executor)
-    mean = theta.mean(axis=(0, 1))
+    flat = theta.reshape(-1, model.n_params)
     notes = (*sampling.warnings, *repeated_series(problem, exact_relations(problem.y)))
-    notes += (*_no_level(problem, mean), *prior_cautions(model, priors, mean))
+    notes += (*conflicts.of_model(problem, priors, flat),)
+    notes += (*prior_cautions(model, priors, flat.mean(axis=0)),)
+    if wanted >= EFFECTIVE and (priors.stated.any() or priors.signs.any()):
+        free = sample(spec, tables, problem, lambda own, _: own, 0, _REFIT_EFFECTIVE, executor)
+        notes += (*conflicts.of_stated(problem, priors, flat, free.draws.values),)
     return CommunitySample(spec, tables, problem, priors, theta, sampling._replace(warnings=notes))
-
-
-def _no_level(problem: Problem, theta: np.ndarray) -> Iterator[str]:
-    model, M = problem.model, problem.model.matrices
-    if not M["B"].names or M["U"].nonzero.any():
-        return
-    A = model.value("A", theta).reshape(-1, len(model.series)).mean(axis=0)
-    far = np.abs(np.nanmean(problem.y, axis=0) - A) > 2 * np.nanstd(problem.y, axis=0)
-    if len(lacking := np.flatnonzero(far & ~M["A"].free.any(axis=(0, 2)))):
-        yield (
-            f"The model has no level for {listed(model.series[i] for i in lacking)}, which lie far "
-            'from zero. B must then hold them up, and recovery looks slow. Give A="unequal".'
-        )

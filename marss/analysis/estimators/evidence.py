@@ -15,12 +15,11 @@ from marss.analysis.selection.links import Web
 from marss.analysis.uncertainty.credible import summarise
 from marss.errors import ModelError
 from marss.estimation.bayes.importance import smooth_weights
-from marss.estimation.bayes.priors import interactions, spread_of
+from marss.estimation.bayes.priors import interactions
 from marss.estimation.engine import Engine
 from marss.estimation.problem import Problem
 from marss.model.values import by_lag
 
-MATTERS = 0.1  # standard deviations of the species affected, for one of its source
 _SCORED_DRAWS = 400
 _PRIOR_CELLS = 4e6  # of B, drawn from the prior
 
@@ -66,23 +65,24 @@ def links(est: PosteriorSample, level: Any, matters: Any, *, shares: bool = True
     if est.changing or model.matrices["C"].varies:
         raise ModelError("B or C changes with time, so a link has no one value. See coef().")
 
-    def cells(thetas: np.ndarray) -> np.ndarray:
-        return np.concatenate([model.value(k, thetas)[:, :m] for k in "BC"], axis=2)[:, free]
-
     free = np.hstack([model.matrices[k].free[0, :m] for k in "BC"])
-    x, each = est.priors.state_scale, cells(est.draws.values)
-    size = (np.r_[x, [spread_of(column) for column in est.problem.c.T]] / x[:m, None])[free]
+    each = est.link_cells(est.draws.values)[:, free]
     table = pd.DataFrame(summarise(each, level))[["estimate", "lower", "upper"]]
     table["p_sign"] = np.maximum((each > 0).mean(axis=0), (each < 0).mean(axis=0))
-    table["p_matters"] = (np.abs(each) * size > matters).mean(axis=0)
+    table["p_matters"] = est.p_matters(matters)[free]
     if shares:
-        table["from_data"] = from_data(each, cells(remembered(est, prior_draws)[0]))
-    # A sign that the prior ruled on is no finding.
-    stated = (cells(est.priors.signs[None]) != cells(0 * est.theta[None]))[0]
-    sure = np.where(stated, table["p_matters"] > level, (table["lower"] > 0) | (table["upper"] < 0))
-    sign = np.where(table["estimate"] > 0, "positive", "negative")
-    unsure = np.where(table["p_matters"] < 1 - level, "negligible", "cannot tell")
-    table["verdict"] = np.where(sure, sign, unsure)
+        prior = est.link_cells(remembered(est, prior_draws)[0])
+        table["from_data"] = from_data(each, prior[:, free])
+    table["verdict"] = np.select(
+        [
+            est.assumed(level, matters)[free],
+            table["lower"] > 0,
+            table["upper"] < 0,
+            table["p_matters"] < 1 - level,
+        ],
+        ["assumed", "positive", "negative", "negligible"],
+        "cannot tell",
+    )
     web = Web(model.states, model.lags, model.covariates)
     labels = [(web.sources[j][0], web.names[i], web.sources[j][1]) for i, j in np.argwhere(free)]
     table.index = pd.MultiIndex.from_arrays(

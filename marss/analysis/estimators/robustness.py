@@ -13,7 +13,7 @@ import pandas as pd
 from marss.analysis.diagnostics.leftovers import steps_a_year
 from marss.analysis.dynamics.stability import stability_arrays
 from marss.analysis.estimators import community, evidence
-from marss.analysis.estimators.bayesian import PosteriorSample
+from marss.analysis.estimators.bayesian import MATTERS, PosteriorSample
 from marss.analysis.estimators.parts import with_covariates, without_state
 from marss.data.table import Table, Tables, as_table
 from marss.data.transforms.covariates import covariates
@@ -27,7 +27,7 @@ from marss.parallel import Streams, repeat
 SHOWN = ("return_rate_mean", "reactivity")
 AS_FITTED = "as fitted"
 _EFFECTIVE = 200
-_SEASONAL = re.compile(r"(sin|cos|season) \d+")  # as marss.covariates names them
+_SEASONAL = re.compile(r"(sine?|cos(ine)?|season)[ _]?\d*", re.I)  # "sin 1" in marss.covariates
 _ZEROS = {"zeros as gaps": "missing", "zeros as half the least": "half", "1 added to all": 1.0}
 
 
@@ -60,7 +60,10 @@ def robustness(est: PosteriorSample, seed: Any, executor: Any) -> pd.DataFrame:
         lost, gained = (
             ", ".join(map(_named, sorted(v))) for v in (there - credible, credible - found)
         )
-        table.append(row | {"links": len(credible), "lost": lost, "gained": gained})
+        added = " ".join(note for note in row["warnings"] if note not in rows[0][0]["warnings"])
+        table.append(
+            row | {"links": len(credible), "lost": lost, "gained": gained, "warnings": added}
+        )
     index = pd.Index([AS_FITTED, *(one.name for one in choices)], name="choice")
     result = pd.DataFrame(table, index)
     result.attrs |= {"level": 0.95, "skipped": skipped, "step": est.y.step}
@@ -102,7 +105,7 @@ def _conclusions(est: PosteriorSample) -> tuple[dict[str, Any], set[Any]]:
     for name, summary in ((k, est.draws.summarise(None, each[k], 0.95, "")) for k in SHOWN):
         row[name] = float(summary["median"])
         row |= {f"{name}_{limit}": float(summary[limit]) for limit in ("lower", "upper")}
-    verdicts = evidence.links(est, 0.95, evidence.MATTERS, shares=False)["verdict"]
+    verdicts = evidence.links(est, 0.95, MATTERS, shares=False)["verdict"]
     credible = {
         (*link, verdict)
         for link, verdict in verdicts.items()
@@ -110,7 +113,8 @@ def _conclusions(est: PosteriorSample) -> tuple[dict[str, Any], set[Any]]:
         and link[0] != link[1]
         and link[0] in est.model.states
     }
-    return row | {"reliable": est.sampling.reliable}, credible
+    notes = [re.split(r"[.:] ", note)[0] + "." for note in est.warnings]  # the opening of each
+    return row | {"reliable": est.sampling.reliable, "warnings": notes}, credible
 
 
 def _named(link: tuple[Any, ...]) -> str:

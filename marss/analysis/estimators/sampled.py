@@ -67,8 +67,8 @@ def diagnostics(est: Any) -> pd.DataFrame:
     each, chains = est.draws.values, est.sampling.chains
     each = np.hstack([each, _metrics(est, each)]) if _watched(est) else each
     each = each[: len(each) // chains * chains].reshape(chains, -1, each.shape[1])
-    (r_hat, bulk), (folded, tail) = convergence.bulk(each), convergence.tails(each)
-    table = {"r_hat": np.maximum(r_hat, folded), "ess_bulk": bulk, "ess_tail": tail}
+    r_hat, bulk = convergence.bulk(each)
+    table = {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": convergence.tails(each)}
     return pd.DataFrame(table, pd.Index([*est.model.names, *_watched(est)], name="quantity"))
 
 

@@ -1,7 +1,8 @@
 """B as a heat map and as a food web.
 
 Both take a Dataset of `estimate`, `lower`, `upper` and `free` over (lag, state, source), with the
-attribute `level`. Limits that are NaN mean that the cell has no interval.
+attribute `level`. Limits that are NaN mean that the cell has no interval. A sign that was only
+`assumed` is drawn as in doubt.
 """
 
 from __future__ import annotations
@@ -29,7 +30,12 @@ _MOST_LINKS = 2000
 def _doubts(B: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The estimated cells whose interval includes zero, and those that have no interval."""
     lower, upper, free = (B[key].values for key in ("lower", "upper", "free"))
-    return free & (lower <= 0) & (upper >= 0), free & (np.isnan(lower) | np.isnan(upper))
+    zero = (lower <= 0) & (upper >= 0) | np.asarray(B.get("assumed", False))
+    return free & zero, free & (np.isnan(lower) | np.isnan(upper))
+
+
+def _includes(B: xr.Dataset) -> str:
+    return "includes 0" + ", or sign assumed" * bool(np.any(B.get("assumed", False)))
 
 
 def heat_map(B: xr.Dataset, *, ax: Any = None) -> Axes:
@@ -66,7 +72,9 @@ def heat_map(B: xr.Dataset, *, ax: Any = None) -> Axes:
         size = "small" if columns <= 8 else "x-small"
         ax.text(j, i, text, ha="center", va="center", fontsize=size, **look)
     _name_cells(ax, names, lags, upright)
-    keys = [f"hatched: {style.percent(B.attrs['level'])} interval includes 0"] * int(doubtful.any())
+    keys = [f"hatched: {style.percent(B.attrs['level'])} interval {_includes(B)}"] * int(
+        doubtful.any()
+    )
     keys += [f"{'?' if numbered else 'or'}: no interval"] * int(unknown.any())
     keys += ["italic: fixed"] * int(numbered and (~free & ~absent).any())
     keys += [f"{'dot' if numbered else 'blank'}: fixed at 0"] * int(absent.any())
@@ -159,14 +167,14 @@ def network(B: xr.Dataset, *, uncertain: bool | None = None, ax: Any = None) -> 
     keys += ["circles: effect on itself"] * int(node * radius > 0.2 and lags <= 2)
     note = "; ".join(keys) + "\nlinks without a label act at lag 1" * (lags > 1)
     if hidden := int((links & ~drawn).sum()):
-        note += f"\nnot shown: {hidden} with a {level} interval that includes 0"
+        note += f"\nnot shown: {hidden} with a {level} interval that {_includes(B)}"
     ax.set_title(note, fontsize="small")
     entries = [
         (Line2D([], [], color=style.BLUE, marker=">", markevery=[]), "positive"),
         (Line2D([], [], color=style.VERMILION, marker="|", markeredgewidth=2), "negative"),
     ] * int(drawn.any())
     if (drawn & doubtful).any():
-        why = [f"{level} interval includes 0"] * int((drawn & zero).any())
+        why = [f"{level} interval {_includes(B)}"] * int((drawn & zero).any())
         why += ["no interval"] * int((drawn & unknown).any())
         entries.append((Line2D([], [], color=style.GREY, linestyle="--"), ", or ".join(why)))
     style.legend(ax, entries, "below")

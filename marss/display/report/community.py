@@ -181,9 +181,10 @@ def stability(community: Community, figures: Figures) -> str:
     rows = [("", "estimate", "95% interval", "what it means")]
     for key in shown_metrics(found):
         name, (estimate, lower, upper) = METRIC_NAMES[key][0], found[key].values
-        rows.append(
-            (name, number(estimate), _between(lower, upper), _meaning(key, estimate, found))
-        )
+        meaning = _meaning(key, estimate, found)
+        if key.startswith("amplification") and lower == estimate < upper:
+            meaning = "At the estimate no disturbance grows, but the interval allows that some do."
+        rows.append((name, number(estimate), _between(lower, upper), meaning))
     lines = [direction_note(found)]
     if kind:
         lines.append(f"These are {kind}, from {community.source}")

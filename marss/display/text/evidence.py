@@ -32,6 +32,8 @@ def findings(links: pd.DataFrame, rate_share: float, gain: pd.Series | None) -> 
             lines[-1] += (
                 f" {counted(count, 'link')} of {len(links)} can be ruled too weak to matter."
             )
+        if assumed := [_named(link) for link in links.index[verdict == "assumed"]]:
+            lines[-1] += f" The sign of {listed(assumed, 20)} is only what was stated."
         if count := int((verdict == "cannot tell").sum()):
             lines[-1] += f" For {count} of {len(links)}, these data cannot tell."
         share = links["from_data"]
@@ -74,10 +76,10 @@ def robustness(found: pd.DataFrame) -> Section:
         "; ".join(
             [
                 *(f"{word} {v[choice]}" for word, v in changes if v[choice]),
-                *["too few draws"] * (not reliable),
+                *[found["warnings"][choice]] * bool(found["warnings"][choice]),
             ]
         )
-        for choice, reliable in found["reliable"].items()
+        for choice in found.index
     ]
     names = {
         "return_rate_mean": "return rate",

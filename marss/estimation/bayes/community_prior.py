@@ -27,6 +27,7 @@ def community_prior(problem: Problem, priors: Priors, width: float = 1.0) -> Pri
     """The priors, with a learnt one for every link, effect and variance that the user left open."""
     model, open_ = problem.model, ~priors.stated
     y, short = _scales(problem)
+    whole = np.array([spread_of(series[~np.isnan(series)]) for series in problem.y.T])
     x, x_short = (state_scale(model, one, priors.state_scale) for one in (y, short))
     c, d = (np.array([spread_of(column) for column in v.T]) for v in (problem.c, problem.d))
     open_[model.shared] = False  # these keep the plain defaults
@@ -38,7 +39,7 @@ def community_prior(problem: Problem, priors: Priors, width: float = 1.0) -> Pri
         Ladder("learnt: links", pairs, weights),
         Ladder("learnt: later lags", later, weights),
         Ladder("learnt: effects", _each(model, "C", x[:, None] / c, open_), _EFFECTS),
-        Ladder("learnt: effects", _each(model, "D", y[:, None] / d, open_), _EFFECTS),
+        Ladder("learnt: effects", _each(model, "D", whole[:, None] / d, open_), _EFFECTS),
     ]
     families = [_family("learnt: own effects", own, width, *_OWN)]
     for letter, scale in (("Q", x_short), ("R", short)):
@@ -63,7 +64,7 @@ def _family(
 
 def _scales(problem: Problem) -> list[np.ndarray]:
     """Each series' standard deviation, and its size of change from one value to the next."""
-    seen = [series[~np.isnan(series)] for series in problem.y.T]
+    seen = [_less_observed_effects(problem, i) for i in range(problem.y.shape[1])]
     sd = np.array([spread_of(values) for values in seen])
     change = np.array([np.sqrt(np.sum(np.diff(v) ** 2) / max(2 * len(v) - 2, 1)) for v in seen])
     if (change > 0).any():  # one census has no scale of its own
@@ -80,6 +81,19 @@ def _scales(problem: Problem) -> list[np.ndarray]:
                 logs.mean() + (logs - logs.mean()) * between / (between + _BY_CHANCE**2)
             )
     return scales
+
+
+def _less_observed_effects(problem: Problem, i: int) -> np.ndarray:
+    """A series' values, less what the covariates d explain: that is no part of its state."""
+    D, seen = problem.model.matrices["D"], ~np.isnan(problem.y[:, i])
+    values = (problem.y[:, i] - (D.fixed[:, i] * problem.d).sum(axis=1))[seen]
+    X = problem.d[seen][:, D.free[:, i].any(axis=0)]
+    if not X.size or len(values) < X.shape[1] + 4:
+        return values
+    X = (X - X.mean(axis=0)) / [spread_of(column) for column in X.T]
+    slopes, _, rank, _ = np.linalg.lstsq(X, values - values.mean(), rcond=1e-10)
+    left = (values - values.mean() - X @ slopes) * np.sqrt(len(X) / (len(X) - rank))
+    return left if left.std() > 1e-8 * values.std() else values
 
 
 def _links(

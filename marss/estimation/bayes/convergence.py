@@ -12,20 +12,18 @@ from scipy.special import ndtri
 
 
 def bulk(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat and the effective size, of the ranks."""
-    ranks = _normal_scores(_split(draws))
-    return _r_hat(ranks), _effective(ranks)
-
-
-def tails(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat of the distance from the median, and the effective size of the 5% and 95% points."""
+    """R-hat, the larger of the ranks' and of their distance from the median; and the bulk size."""
     halves = _split(draws)
-    with np.errstate(invalid="ignore"):
+    ranks = _normal_scores(halves)
+    with np.errstate(invalid="ignore", over="ignore"):
         folded = np.nan_to_num(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        ends = np.quantile(draws, [0.05, 0.95], axis=(0, 1))[:, :, None, None]
-    return _r_hat(_normal_scores(folded)), np.minimum(
-        *(_effective(1.0 * (halves <= end)) for end in ends)
-    )
+    return np.maximum(_r_hat(ranks), _r_hat(_normal_scores(folded))), _effective(ranks)
+
+
+def tails(draws: np.ndarray) -> np.ndarray:
+    """The smaller effective size of the 5% and 95% points."""
+    halves, ends = _split(draws), np.quantile(draws, [0.05, 0.95], axis=(0, 1))[:, :, None, None]
+    return np.minimum(*(_effective(1.0 * (halves <= end)) for end in ends))
 
 
 def _split(draws: np.ndarray) -> np.ndarray:

@@ -34,9 +34,9 @@ def chains(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_diagnostics_are_those_of_arviz(seed):
     arviz, draws = pytest.importorskip("arviz"), chains(seed)
-    (r_hat, bulk), (folded, tail) = convergence.bulk(draws), convergence.tails(draws)
+    (r_hat, bulk), tail = convergence.bulk(draws), convergence.tails(draws)
     for k, one in enumerate(draws.transpose(2, 0, 1)):
-        assert_allclose(max(r_hat[k], folded[k]), arviz.rhat(one), rtol=1e-6)
+        assert_allclose(r_hat[k], arviz.rhat(one), rtol=1e-6)
         assert_allclose(bulk[k], arviz.ess(one, method="bulk"), rtol=0.01)
         assert_allclose(tail[k], arviz.ess(one, method="tail"), rtol=0.01)
 
