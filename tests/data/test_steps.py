@@ -90,7 +90,9 @@ def test_a_fit_by_half_months_is_saved_and_goes_on(tmp_path):
 def test_seasons_of_ten_days_keep_to_the_calendar():
     dates = days("1980-01-01", 10 * np.arange(1500))
     wave = marss.covariates(pd.Series(1.0, dates), harmonics=1).sel(series="sin 1")
-    assert_allclose(wave, np.sin(2 * np.pi * (dates.day_of_year + 5) / 365), atol=0.11)  # 6 days
+    assert_allclose(wave, np.sin(2 * np.pi * (dates.day_of_year + 9) / 365.25), atol=0.02)
+    left = marss.prepare(wave, log=False, season=True)
+    assert np.abs(left).max() < np.pi / 30  # what a wave changes in half a season
 
 
 @pytest.mark.parametrize(

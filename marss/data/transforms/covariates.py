@@ -13,7 +13,7 @@ import xarray as xr
 from marss.data.table import Table, add_notes, as_table, covariate_rows, unpack_covariates, vouched
 from marss.data.time.grid import MAX_STEPS, extend, show
 from marss.data.transforms.preparing import fill_gaps, seasonal_cycle
-from marss.data.transforms.record import season_of
+from marss.data.transforms.record import as_numbers, season_of
 from marss.errors import DataError
 
 
@@ -138,6 +138,8 @@ def _seasonal(
         raise DataError(
             f"A cycle of {size} steps has at most {size // 2} harmonics, not {harmonics}."
         )
+    if cycle["by"] == "year":  # the steps slide through the seasons, so follow their own dates
+        season = as_numbers(time) * size / 365.25 + 1
     columns = []
     for k in range(1, harmonics + 1):
         angle = 2 * np.pi * k * season / size
