@@ -110,7 +110,9 @@ def _data_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--start", metavar="TIME", help="the first time to keep")
     add("--end", metavar="TIME", help="the last time to keep")
-    add("--freq", metavar="STEP", help="average by day, week, fortnight, month, quarter or year")
+    add(
+        "--freq", metavar="STEP", help="gather by day, week, half-month, month, year, '3 days', ..."
+    )
     add("--sheet", **_READING["--sheet"])
 
     add = command.add_argument_group("surveys").add_argument

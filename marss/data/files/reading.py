@@ -254,7 +254,9 @@ def read(
         each = samples.of_samples(rows, cells[column].to_numpy(), column)
         spent = pd.Series(usable_effort(rows, each, column, notes), name=column)
 
-    attrs = {key: whole.attrs[key] for key in ("transform", "notes") if key in whole.attrs}
+    attrs = {
+        key: whole.attrs[key] for key in ("transform", "notes", "effort") if key in whole.attrs
+    }
     if times.dtype.kind in "if" and "time_unit" in whole.attrs:
         attrs["time_unit"] = whole.attrs["time_unit"]
     y = gather(rows, values[order], spent, freq, attrs, notes)

@@ -36,6 +36,11 @@ def per_effort(y: Any) -> Any:
             f"These data were read as total counts, but have lost their effort ({unit!r}) and "
             "were not divided by it here. To pool sites, read them with sample= and without site=.",
         )
+    if isinstance(y, xr.Dataset) and "series" in y.dims and "series" not in y.coords:
+        # From y.to_dataset("series"), which leaves the coordinates over that dimension.
+        arrays = [y[name].variable for name in y.data_vars]
+        stacked = xr.Variable.concat(arrays, "series").transpose(..., "series")
+        y = xr.DataArray(stacked, {**y.coords, "series": list(y.data_vars)}, attrs=y.attrs)
     effort, what = y["effort"].reset_coords(drop=True), "effort" if unit is None else repr(unit)
     if effort.dtype.kind not in "fiu" or _any(y.notnull() & ~(effort > 0)):
         raise DataError("The coordinate 'effort' must be a positive number beside every count.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from marss.data.files.formats import check_size
+from marss.data.files.formats import MAX_CELLS
 from marss.data.surveys.effort import with_effort
 from marss.data.surveys.samples import Rows
 from marss.data.table import on_grid
@@ -38,6 +38,15 @@ def usable_effort(rows: Rows, effort: np.ndarray, column: str, notes: list[str])
     return np.where(lacking, np.nan, effort)
 
 
+def _check_cube(steps: int, sites: int, series: int, name: str) -> None:
+    if steps * sites * series > MAX_CELLS:
+        raise DataError(
+            f"{name} would make {steps:,} steps of {series:,} series at {counted(sites, 'site')}, "
+            f"over the limit of {MAX_CELLS:,} values. Take longer steps with freq=, or less with "
+            "columns=, commonest= or where=."
+        )
+
+
 def gather(
     rows: Rows,
     values: pd.DataFrame,
@@ -63,7 +72,7 @@ def gather(
     place, sites = np.zeros(len(times), dtype=np.int64), pd.Index([""])
     if rows.sites is not None:
         place, sites = pd.factorize(rows.sites[first], sort=True)
-    check_size(len(steps), len(sites) * len(names), name)
+    _check_cube(len(steps), len(sites), len(names), name)
 
     cell = steps.get_indexer(starts) * len(sites) + place
     given = values.to_numpy(float)
@@ -91,7 +100,7 @@ def gather(
     # The grid is that of the steps alone, whatever lies along them.
     order = np.arange(len(steps), dtype=float)[:, None]
     table = on_grid(Unpacked(order, steps, ("step",), attrs, None, tuple(notes)), name)
-    check_size(len(table.time), len(sites) * len(names), name)
+    _check_cube(len(table.time), len(sites), len(names), name)
     at = table.values[:, 0]
     cubes = totals.reshape(2, len(steps), len(sites), len(names))[:, np.nan_to_num(at).astype(int)]
     cubes[:, np.isnan(at)] = np.nan

@@ -14,6 +14,7 @@ from marss.data.files.layout import label
 from marss.data.files.numbers import is_missing
 from marss.data.files.reshaping import as_labels, require_names, row_labels
 from marss.data.time.grid import counted
+from marss.data.time.headings import fold
 from marss.errors import DataError
 
 _NO_CATCH = re.compile(r"no[ _-]?(catch|captures?)|no(thing| fish) caught", re.I)
@@ -37,6 +38,15 @@ def taxon_of_rows(
             f"Read {counted(int(empty.sum()), 'row')} of {name} with {words} as showing only "
             "that a sample was taken."
         )
+    spellings: dict[str, str] = {}
+    for taxon in labels[~empty].unique():
+        # A slip in a name takes a catch from its taxon, and may leave a false zero there.
+        bare = " ".join(re.sub(r"[.,;*_?]", " ", fold(taxon)).split())
+        if spellings.setdefault(bare, taxon) != taxon:
+            notes.append(
+                f"{spellings[bare]!r} and {taxon!r} are different names in {name}. If they are "
+                "one taxon, join them with lump=."
+            )
     return labels.where(~empty, "")
 
 

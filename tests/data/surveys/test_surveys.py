@@ -100,6 +100,7 @@ def test_counts_and_effort_add_up_and_prepare_divides_once(read):
     assert_allclose(marss.prepare(y / y.effort, log=False), rates)
     assert_allclose(marss.prepare(marss.prepare(y, log=False), zeros=1), z)
     assert_allclose(marss.prepare(y[:2, 1], log=False), rates[:2, 1:2])
+    assert_allclose(marss.prepare(y.to_dataset("series"), log=False), rates)
     assert "effort" in y.coords and "effort" not in z.coords
     with pytest.raises(marss.DataError, match="may no longer be counts"):
         marss.prepare(np.log1p(y), log=False)
@@ -125,6 +126,17 @@ def test_sites(read):
         marss.fit(y)
     with pytest.warns(marss.DataWarning, match="lost their effort"):
         marss.prepare(y.sum("site", keep_attrs=True), zeros=1)
+
+
+def test_thousands_of_sites(read):
+    rows = "".join(f"{year},{site},{site + year}\n" for site in range(2500) for year in (1, 2))
+    y = read("year,plot,n\n" + rows, time="year", site="plot")
+    assert y.shape == (2, 2500, 1) and y.sel(site="2345").values.tolist() == [[2346], [2347]]
+
+
+def test_names_that_differ_by_a_slip_are_pointed_out(read):
+    with pytest.warns(marss.DataWarning, match=r"'roach' and 'roach\.' are different"):
+        read(TOWS.replace("9,roach,young", "9,roach.,young"), **ZEROS)
 
 
 def test_a_random_survey_against_loops(read):
