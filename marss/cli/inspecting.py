@@ -36,7 +36,10 @@ def inspect(args: Namespace) -> str:
     name = Path(args.file).name
     frame, key = _table(args)
     words = [args.time] if args.time in frame else (args.time or "").split(",")
-    found = guess(frame, [find(w, list(frame), "--time", name) for w in words if w], key)
+    time = [find(word, list(frame), "--time", name) for word in words if word]
+    series = [find(word, list(frame), "--series", name) for word in listed(args.series)]
+    value = [find(word, list(frame), "--value", name) for word in listed(args.value)]
+    found = guess(frame, time, key, series, value)
     options = {option: getattr(args, option) for option in _GIVEN}
     facts = {"table": f"{counted(len(frame), 'row')}, {counted(frame.shape[1], 'column')}"}
     try:
@@ -58,10 +61,11 @@ def inspect(args: Namespace) -> str:
 def _table(args: Namespace) -> tuple[pd.DataFrame, list[str]]:
     path = Path(args.file).expanduser()
     name, source = path.name, open_source(path, args.encoding, args.separator)
-    frame = choose_table(source, args.sheet, name, [])
+    caught = [*listed(args.series), *listed(args.value)]
+    frame = choose_table(source, args.sheet, name, caught)
     if args.join:
         hauls, other = open_hauls(args.join, source, args.sample, args.encoding, args.separator)
-        return join_hauls(frame, hauls, args.sample, [], (name, other), [])[:2]
+        return join_hauls(frame, hauls, args.sample, caught, (name, other), [])[:2]
     key = [find(word, list(frame), "--sample", name) for word in listed(args.sample)]
     return frame[(frame != "").any(axis=1)], key
 

@@ -245,6 +245,8 @@ def _parser() -> argparse.ArgumentParser:
     add("file", metavar="FILE", help="CSV, TSV, Excel, netCDF, .rda or .rds")
     for flag, settings in _READING.items():
         add(flag, **settings)
+    add("--series", metavar="COL", help="in a long table, the column that names the series")
+    add("--value", metavar="COL", help="in a long table, the column of values")
     command.set_defaults(json=False)
     return parser
 

@@ -98,3 +98,10 @@ def test_inspect_says_what_stands_in_the_way(survey, capsys):
     assert main(["inspect", "catch.csv"]) == 0
     text = capsys.readouterr().out
     assert "--join" in text and "problem" in text and "this fits it" not in text
+
+
+def test_inspect_takes_the_columns_that_it_is_told(survey, capsys):
+    long = survey[::2].melt(["year", "temp"], ["pike", "roach"], "art", "antal")
+    long.to_csv("fisk.csv", index=False)
+    _, got = suggested(capsys, "fisk.csv", "--series", "art", "--value", "antal")
+    assert got["roach"].tolist() == survey["roach"][::2].tolist()

@@ -76,10 +76,13 @@ def _measures(column: pd.Series) -> bool:
     return bool(np.isfinite(numbers(cells)).sum() >= max(1, 0.5 * known))
 
 
-def guess(frame: pd.DataFrame, time: list[str], key: list[str]) -> Guess:
-    """By headings and cells. `time`, and the `key` of a sample, are taken as given if not empty."""
+def guess(
+    frame: pd.DataFrame, time: list[str], key: list[str], series: list[str], values: list[str]
+) -> Guess:
+    """By headings and cells, except for the columns given. `key` identifies a sample."""
+    given = bool(values)
     timelike = [*time, *likely_times(frame)]
-    rest = [c for c in frame if c not in (*timelike, *key, ROW_NAMES)]
+    rest = [c for c in frame if c not in (*timelike, *key, *series, *values, ROW_NAMES)]
     rest = [c for c in rest if (as_labels(frame[c]) != "").any()]
     numeric = [c for c in rest if _measures(frame[c])]
     text = [c for c in rest if c not in numeric]
@@ -99,7 +102,8 @@ def guess(frame: pd.DataFrame, time: list[str], key: list[str]) -> Guess:
     repeats = not time or frame.duplicated([*time, *sites[:1]]).any()
     named = _named([c for c in (*text, *numeric) if c in varied], _TAXON)
     named = [c for c in named if c in text or (repeats and _named([c], ("^(species|taxon)",)))]
-    values = _named([c for c in free if c not in named], _COUNT + _DENSITY)
+    named = series or named
+    values = values or _named([c for c in free if c not in named], _COUNT + _DENSITY)
     if not named and time and len(values or free) == 1 and frame.duplicated(time).any():
         named = [c for c in text if c in full and c not in (*sites, *sample)] or sites[:1]
         sites = [c for c in sites if c not in named[:1]]
@@ -110,7 +114,7 @@ def guess(frame: pd.DataFrame, time: list[str], key: list[str]) -> Guess:
         counts = value is None or bool(_named([value], _COUNT)) or _whole(frame[[value]])
         counts = counts and not _named(values[:1], ("density|cpue|index",))
         return Guess(time, named[0], value, [], sites, sample, efforts, counts)
-    columns = [c for c in free if c not in _named(free, _SETTING)] or free
+    columns = values[:1] if given else [c for c in free if c not in _named(free, _SETTING)] or free
     return Guess(time, None, None, columns, sites, sample, efforts, _whole(frame[columns]))
 
 
