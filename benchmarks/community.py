@@ -206,14 +206,16 @@ def speed(options: argparse.Namespace) -> Rows:
 def peer(options: argparse.Namespace) -> Rows:
     from community_peer import compare
 
-    yield "species, steps", "draws a second", "NUTS", "ratio", "without its warm-up", "largest gap"
-    for m, steps, draws in ((4, 100, 4000), (13, 400, 600)):
+    yield "species, steps", "effective draws a second", "NUTS", "its", "ratio", "largest gap"
+    for m, steps, draws in ((4, 100, 2000), (13, 400, 400)):
         y, start = _food_webs(m, steps, 1, options)[0], time.process_time()
         post = marss.fit_community(y, seed=0, executor=1)
-        ours, nuts = post.effective_draws / (time.process_time() - start), compare(post, draws)
-        theirs, warm = (nuts["effective"] / nuts[key] for key in ("seconds", "sampling"))
-        ratios = f"{ours / theirs:.0f}", f"{ours / warm:.0f}"
-        yield f"{m}, {steps}", f"{ours:.3g}", f"{theirs:.3g}", *ratios, f"{nuts['gap']:.1f} s.e."
+        ours = post.effective_draws / (time.process_time() - start)
+        for name, helped in (("default", False), ("helped", True)):
+            nuts = compare(post, draws, helped)
+            theirs = nuts["effective"] / nuts["seconds"]
+            ratio, gap = f"{ours / theirs:.0f}", f"{nuts['gap']:.1f} s.e."
+            yield f"{m}, {steps}", f"{ours:.3g}", name, f"{theirs:.3g}", ratio, gap
 
 
 def large(options: argparse.Namespace) -> Rows:

@@ -2,7 +2,8 @@
 
 The filter is the JAX one of `bayes_peer.py`. The prior is written out here from docs/methods.md,
 with its classes summed out, since NUTS cannot draw them; only its numbers come from marss. NUTS
-starts at our posterior's mean, and with its covariance as a dense mass matrix.
+starts at our posterior's mean. It adapts a diagonal mass matrix, as it does by default; or, helped,
+it is given our posterior's covariance as a dense one, and needs a shorter warm-up.
 """
 
 import time
@@ -19,8 +20,6 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 
 from marss.estimation.bayes.learnt import RUNGS
-
-WARMUP = 200
 
 
 def potential(est: Any) -> Callable:
@@ -53,7 +52,7 @@ def potential(est: Any) -> Callable:
     return energy
 
 
-def compare(post: Any, draws: int) -> dict[str, float]:
+def compare(post: Any, draws: int, helped: bool) -> dict[str, float]:
     """NUTS's fewest effective draws, its CPU seconds, and the largest gap between the two means."""
     est = post._estimates
     model, learnt, u = est.model, est.priors.learnt, est.draws.values.copy()
@@ -63,28 +62,28 @@ def compare(post: Any, draws: int) -> dict[str, float]:
     covariance = np.diag(np.r_[0 * u[0], 1 + 1 / learnt.ladders[0].weights ** 2, [0.02] * 3])
     covariance[: model.n_params, : model.n_params] = np.cov(u.T)
     begin, advance = hmc(potential(est), algo="NUTS")
-    options = {"dense_mass": True, "adapt_mass_matrix": False, "trajectory_length": None}
-    state = begin(start, WARMUP, 0.1, inverse_mass_matrix=jnp.array(covariance), **options)
+    given = {"dense_mass": True, "adapt_mass_matrix": False, "inverse_mass_matrix": covariance}
+    warmup, options = (150, given) if helped else (400, {})
+    state = begin(start, warmup, 0.1, trajectory_length=None, **options)
     advance, found = jax.jit(advance), []
     for _ in range(2):  # compiles
         state = jax.block_until_ready(advance(state))
-    clock = [time.process_time()]
-    for _ in range(WARMUP + draws):
+    began = time.process_time()
+    for _ in range(warmup + draws):
         state = advance(state)
         found.append(np.asarray(state.z)[: model.n_params])
-        clock.append(time.process_time())
+    seconds = time.process_time() - began
 
     def compared(thetas: np.ndarray) -> np.ndarray:
         B = model.value("B", thetas)
         return np.column_stack([B.reshape(len(B), -1), np.abs(np.linalg.eigvals(B)).max(axis=1)])
 
-    theirs, ours = compared(np.array(found[WARMUP:])), compared(est.draws.values)
+    theirs, ours = compared(np.array(found[warmup:])), compared(est.draws.values)
     effective = effective_sample_size(theirs[None])
     ours_effective = effective_sample_size(ours.reshape(*est.thetas.shape[:2], -1))
     error = ours.std(axis=0) * np.sqrt(1 / effective + 1 / ours_effective)
     return {
         "effective": effective.min(),
-        "seconds": clock[-1] - clock[0],
-        "sampling": clock[-1] - clock[WARMUP],
+        "seconds": seconds,
         "gap": np.abs((theirs.mean(axis=0) - ours.mean(axis=0)) / error).max(),
     }
