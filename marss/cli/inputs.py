@@ -77,7 +77,9 @@ def tables(args: Namespace) -> tuple[xr.DataArray, xr.DataArray | None, xr.DataA
         args.log = bool(caught or look_like_counts(y.values)) and not as_table(y).scale
         note = "The values look like counts, so they are logged; --no-log fits them as they are."
         if not args.log:
-            note = "The values do not look like counts, so they are not logged; --log does that."
+            note = (
+                "The values do not look like counts, so they are taken for logs; if not, add --log."
+            )
         add_notes(y.attrs, [note])
         warn(note, DataWarning)
     zeros = "missing" if args.zeros is None else args.zeros

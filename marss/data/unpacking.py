@@ -109,6 +109,12 @@ def _from_dataset(data: xr.Dataset, what: str) -> Unpacked:
 
 
 def _from_xarray(data: xr.DataArray, what: str) -> Unpacked:
+    if data.ndim == 3 and "site" in data.indexes and data.size:
+        raise DataError(
+            f"{what} has sites, and a fit takes one: {what}.sel(site="
+            f"{data.indexes['site'].tolist()[0]!r}). To fit each in turn, use marss.fit_many; to "
+            "pool them, read the file with sample= and without site=."
+        )
     if data.ndim not in (1, 2):
         raise DataError(
             f"{what} must have a time and a series dimension, but has {data.dims}. Select from "

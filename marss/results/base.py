@@ -331,7 +331,8 @@ class Result(Printed):
         matrices : mapping, optional
             Matrices for the steps ahead, by letter; needed for each that changes with time. Each
             is written as in a `Model`, with numbers or the names of estimated parameters, for one
-            step or for all; "last" holds the value at the last step of the data.
+            step or for all; "last" holds the value at the last step of the data. G and H may be
+            given in place of Q and R.
 
         Returns
         -------

@@ -227,3 +227,13 @@ def test_a_copied_series_with_g_leaks_no_numpy_warning(shared):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         assert not marss.fit(y, G=G, B="diagonal and equal").converged
+
+
+def test_a_series_with_one_value_can_share_its_parameters():
+    y = np.random.default_rng(0).normal(0.1, 0.3, (30, 2)).cumsum(axis=0)
+    y[1:, 1] = np.nan
+    walk = {"B": "identity", "U": "equal", "Q": "diagonal and equal", "x0": "diffuse", "R": 0.01}
+    both, alone = marss.fit(y, **walk), marss.fit(y[:, 0], **walk)
+    np.testing.assert_allclose(both.coef()["estimate"], alone.coef()["estimate"], rtol=1e-4)
+    with pytest.raises(marss.DataError, match="says nothing of change"):
+        marss.fit(y, **walk | {"U": "unequal"})

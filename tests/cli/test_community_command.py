@@ -59,3 +59,9 @@ def test_the_summary_and_a_clash(run):
     assert status == 0 and "What the data can tell" in out
     status, _, err = run(FISH, "--log --positive Pike:Roach --negative Pike:Roach")
     assert status != 0 and "in both --positive and --negative" in err
+
+
+def test_small_densities_are_logged_too(run):
+    (marss.read(FISH).to_pandas() / 1e6).to_csv("tiny.csv")
+    tiny, whole = (json.loads(run(file, "--json")[1])["params"]["B"] for file in ("tiny.csv", FISH))
+    np.testing.assert_allclose(tiny, whole, atol=0.05)

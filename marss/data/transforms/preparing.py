@@ -169,10 +169,13 @@ def _like(table: Table, fitted: Table, fill: str | None, period: int | None) -> 
     values = table.values.copy()
     for k, name in enumerate(table.names):
         at = fitted.names.index(name) if name in fitted.names else None
-        if at is None or not record.holds(name, fitted.values[:, at], fitted.time):
+        if at is None:
+            raise DataError(f"like has {list(fitted.names)}, but not {name!r}. Use the same names.")
+        if not record.holds(name, fitted.values[:, at], fitted.time):
             raise DataError(
-                f"like has no record of what marss.prepare did to {name!r}. It must be what "
-                "marss.prepare returned, or fit.y or fit.c, with the same names."
+                f"like has no record of what marss.prepare did to {name!r}: it was never prepared, "
+                "or was changed since. If it was fitted in its own units, leave out marss.prepare "
+                "and give the new values as they are; otherwise transform them as you did those."
             )
         raw = values[:, k].copy()
         raw = own.undo(name, raw, table.time)[0] if own.holds(name, raw, table.time) else raw
@@ -191,7 +194,7 @@ def _like(table: Table, fitted: Table, fill: str | None, period: int | None) -> 
 
 
 def look_like_counts(values: np.ndarray) -> bool:
-    """Whether these are abundances: never negative, and whole, large or skewed as logs are not."""
+    """Whether these are abundances: never negative, and whole, large, tiny or skewed, unlike logs."""
     seen = values[~np.isnan(values)]
     if not len(seen) or seen.min() < 0:
         return False
@@ -199,7 +202,9 @@ def look_like_counts(values: np.ndarray) -> bool:
         skew = np.fmax.reduce(values) / np.ma.median(np.ma.masked_invalid(values), axis=0).filled(
             np.nan
         )
-    return bool((seen == seen.round()).all() or seen.max() > 50 or np.mean(skew > 4) >= 0.5)
+    return bool(
+        (seen == seen.round()).all() or not 1 <= seen.max() <= 50 or np.mean(skew > 4) >= 0.5
+    )
 
 
 def _look_logged(values: np.ndarray) -> bool:

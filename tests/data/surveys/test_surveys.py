@@ -245,3 +245,19 @@ def test_delta_smelt(shared):
     path = shared / "data/surveys/sktData_cut.csv"
     y = marss.read(path, "SampleDate", series="CommonName", value="Catch", freq="year", **options)
     assert_allclose(y.sel(time=["2012-01-01", "2019-01-01"])[:, 0], [1206 / 199, 2 / 233])
+
+
+def test_a_fit_says_when_effort_or_sites_were_not_dealt_with(tmp_path):
+    rng = np.random.default_rng(0)
+    tows = pd.DataFrame({"year": np.repeat(range(1990, 2020), 2), "station": ["A", "B"] * 30})
+    tows = tows.assign(minutes=rng.integers(5, 30, 60), pike=rng.integers(5, 90, 60))
+
+    tows.to_csv(tmp_path / "tows.csv", index=False)
+
+    def read(**how):
+        return marss.read(tmp_path / "tows.csv", "year", ["pike"], **how)
+
+    with pytest.warns(marss.DataWarning, match="takes no account of effort"):
+        marss.fit_var(np.log(read(effort="minutes")))
+    with pytest.raises(marss.DataError, match=r"y.sel\(site='A'\)"):
+        marss.fit(read(site="station"))
