@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from marss.data.files.formats import Source
-from marss.data.files.layout import label, lay_out, name_columns, tidy
+from marss.data.files.layout import label, lay_out, name_columns, tidy, without_empty
 from marss.data.files.numbers import is_missing, to_number
 from marss.data.time.headings import ROW_NAMES, fold, time_columns
 from marss.data.time.parsing import looks_like_date
@@ -63,7 +63,7 @@ def choose_table(source: Source, sheet: Any, name: str, wanted: Sequence[str]) -
         notes: list[str] = []
         try:
             if isinstance(table, pd.DataFrame):
-                frame = _typed(table, name)
+                frame = without_empty(_typed(table, name), name, wanted, notes)
             else:
                 frame = lay_out(table, name, wanted, text=bool(source.separator), notes=notes)
             found[title] = frame, notes

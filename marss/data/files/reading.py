@@ -90,8 +90,9 @@ def read(
         The series to keep, in this order. By default every column of numbers that is not a time.
     series, value : str, optional
         For a long table, the column (or columns) that names the series, and the one with values.
-    freq : {"day", "week", "fortnight", "month", "quarter", "year"}, optional
-        Average the values into steps of this length.
+    freq : str, optional
+        Average the values into steps of this length: "day", "week", "fortnight", "half-month",
+        "month", "quarter", "year", or several, as in "3 days".
     where : mapping, optional
         Keep rows by their cells: `{"species": "pink", "site": ["A", "B"], "depth": slice(0, 10)}`.
     start, end : optional

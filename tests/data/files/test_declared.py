@@ -174,6 +174,12 @@ def test_years_across_a_data_frame(tmp_path):
     )
 
 
+def test_an_empty_column_of_a_data_frame_is_no_series(tmp_path):
+    table = data_frame(2, year=vector([2001, 2002]), a=vector([1, 2]), seen=vector([np.nan] * 2))
+    (tmp_path / "a.rda").write_bytes(workspace(d=table))
+    assert list(marss.read(tmp_path / "a.rda").series.values) == ["a"]
+
+
 @pytest.mark.parametrize("quick", [True, False])
 def test_columns_of_each_class(monkeypatch, quick):
     if not quick:
