@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from marss.data.time.grid import show
-from marss.data.time.headings import choose_time, role, time_columns
+from marss.data.time.headings import choose_time, may_be_time, role, time_columns
 from marss.data.time.parsing import clean_index, parse_times
 from marss.errors import DataError
 
@@ -38,7 +38,7 @@ def unpack(data: Any, what: str, *, covariates: bool = False) -> Unpacked:
         data = data.to_frame(f"{what}1" if data.name is None else data.name)
     elif isinstance(data, Mapping) or (hasattr(data, "to_dict") and type(data) is not pd.DataFrame):
         try:
-            data = data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data)
+            data = _as_frame(data)
         except (ValueError, TypeError) as error:
             raise DataError(f"{what} is not a table of series of one length: {error}") from None
     if isinstance(data, pd.DataFrame):
@@ -57,6 +57,13 @@ def unpack(data: Any, what: str, *, covariates: bool = False) -> Unpacked:
     array = array[:, None] if array.ndim == 1 else array
     names = _numbered(what, array.shape[1])
     return Unpacked(_floats(array, None, names, what), None, names, {})
+
+
+def _as_frame(data: Any) -> Any:
+    try:
+        return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data)
+    except ImportError:  # polars converts through pyarrow, which it does not install
+        return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
 
 
 def _numbered(what: str, size: int) -> tuple[str, ...]:
@@ -144,7 +151,7 @@ def _from_frame(frame: pd.DataFrame, what: str, covariates: bool) -> Unpacked:
     array = frame.to_numpy()
     times = None
     notes: list[str] = []
-    suspect = len(frame) and (array.dtype.kind not in "fiu" or any(map(role, labels)))
+    suspect = len(frame) and (array.dtype.kind not in "fiu" or any(map(may_be_time, labels)))
     found = time_columns(frame) if suspect else []
     if found and len(found) < len(labels):
         chosen = choose_time(frame, found) if numbered else []

@@ -75,6 +75,21 @@ def test_shuffled_dates_with_skips_recover_the_calendar(freq, start, step, seed)
     assert list(future_times(table, 5)) == list(calendar[40:])
 
 
+def test_a_polars_table_needs_no_pyarrow():
+    class Polars:
+        columns, to_dict = ("Y", "M", "a"), None
+
+        def __getitem__(self, name):
+            return pd.Series({"Y": [2001] * 3, "M": [1, 2, 3], "a": [5, 3, 4]}[name])
+
+        def to_pandas(self):
+            raise ModuleNotFoundError("No module named 'pyarrow'")
+
+    with pytest.warns(DataWarning, match="from 'Y' and 'M'"):
+        table = as_table(Polars())
+    assert table.step == "1 month" and table.values.tolist() == [[5], [3], [4]]
+
+
 def test_other_kinds_of_time():
     assert as_table(series([1990, 1992, 1994])).step == "2 years"
     assert as_table(series(pd.period_range("1990-01", periods=5, freq="M"))).step == "1 month"

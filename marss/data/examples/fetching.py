@@ -108,4 +108,5 @@ def averaged(dataset: xr.Dataset, freq: str, name: str) -> xr.Dataset:
         frame = means.to_dataframe().groupby("time").mean()
         variables = {name: ("time", frame[name].to_numpy(), v.attrs) for name, v in dataset.items()}
         means = xr.Dataset(variables, {"time": frame.index.to_numpy()}, dataset.attrs)
-    return means.reindex(time=grid.to_numpy()).assign_attrs(step=f"1 {freq}")
+    step = regular_grid(grid).step if freq.endswith("period") else f"1 {freq}"
+    return means.reindex(time=grid.to_numpy()).assign_attrs(step=step)

@@ -65,6 +65,12 @@ def role(name: Hashable) -> str | None:
     return roles[0] if "of" in fold(spaced) else roles[-1]
 
 
+@lru_cache(maxsize=4096)
+def may_be_time(name: Hashable) -> bool:
+    """Whether a heading is reason enough to look for times among the columns."""
+    return bool(role(name) or re.fullmatch(_HINTS["year"][0], fold(str(name))))
+
+
 def _whole_numbers(column: pd.Series) -> np.ndarray:
     """The cells that are whole numbers, if nearly all are; otherwise none."""
     if column.dtype.kind in "Mmb":

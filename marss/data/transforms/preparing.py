@@ -194,7 +194,7 @@ def _like(table: Table, fitted: Table, fill: str | None, period: int | None) -> 
 
 
 def look_like_counts(values: np.ndarray) -> bool:
-    """Whether these are abundances: never negative, and whole, large, tiny or skewed, unlike logs."""
+    """Whether these are abundances, not logs: never negative, and whole, large, tiny or skewed."""
     seen = values[~np.isnan(values)]
     if not len(seen) or seen.min() < 0:
         return False
