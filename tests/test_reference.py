@@ -1,6 +1,7 @@
 """The reference fits by R's MARSS and statsmodels."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -22,8 +23,13 @@ def test_every_case_holds(shared):
     check(shared / "reference" / "check.py")
 
 
-def test_every_model_of_the_user_guide_holds(shared):
-    check(shared / "reference" / "check_guide.py", shared / "reference" / "guide")
+@pytest.mark.parametrize("part", range(6))
+def test_every_model_of_the_user_guide_holds(shared, part, tmp_path):
+    cases = sorted((shared / "reference" / "guide").glob("*.json"))[part::6]
+    for case in cases:
+        shutil.copy(case, tmp_path)
+    assert cases
+    check(shared / "reference" / "check_guide.py", tmp_path)
 
 
 def test_the_search_tries_other_loadings(shared):

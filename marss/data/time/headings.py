@@ -111,7 +111,8 @@ def _echoes(frame: pd.DataFrame, known: dict[Any, str | None]) -> dict[Any, str]
         dates = pd.to_datetime(column.astype(str).str[:10], format="%Y-%m-%d", errors="coerce").dt
         parts = [("year", dates.year), ("month", dates.month), ("quarter", dates.quarter)]
         parts += [("day", dates.day), ("day", dates.day_of_year)]
-        parts = [(kind, part) for kind, part in parts if part.nunique() > 3 or kind == "year"]
+        # A count may go 1, 2, 3 as the months do, but will not start again when they do.
+        parts[1:] = [(k, v) for k, v in parts[1:] if v.nunique() > 3 and (v.diff() < 0).any()]
         for name, cells in sample.items():
             if known[name] is None and cells.dtype.kind not in "Mmb" and len(cells) > 3:
                 numbers = pd.to_numeric(cells.astype(object), errors="coerce").astype(float)
