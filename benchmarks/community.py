@@ -2,7 +2,7 @@
 
     python benchmarks/community.py [simulated] [others] [real] [speed] [peer] [large]
 
-With no names it runs them all, in about an hour. `simulated` takes its communities from
+With no names it runs them all, in about an hour and a half. `simulated` takes its communities from
 ../shared/reference/communities.py, and `others` takes four more kinds from here. `real` reads
 ../shared/data. `speed` needs statsmodels and `peer` NumPyro; run those on a quiet machine.
 """
@@ -225,6 +225,7 @@ def large(options: argparse.Namespace) -> Rows:
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     quality = f"{post.effective_draws:.0f}", f"{post.r_hat:.3f}"
     yield "40, 300", f"{seconds:.0f}", f"{peak / 2**20:.2f} GB", *quality
+    print(*post.warnings)
 
 
 if __name__ == "__main__":

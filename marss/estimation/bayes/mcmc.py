@@ -30,7 +30,7 @@ _MOST_DENSE = 300  # parameters in one block of the mass matrix
 _WARM_UP = ((60, 0.4, 1.5), (100, 0.2, 3.0), (120, 0.06, 7.0))
 _MOST_KEPT = 1000  # draws from each chain
 _MOST_MOVES = 40_000  # for each chain
-_MOST_WORK = 2e13  # multiply-adds in all: some tens of minutes
+_MOST_WORK = 5e12  # multiply-adds in all: about ten minutes
 _BATCH_WORK = 1e9  # between chances to show progress, or to be interrupted
 
 Watch = Callable[[np.ndarray], np.ndarray]  # rows of θ to more quantities, a row for each
