@@ -77,7 +77,7 @@ def test_other_models_that_can_exploit_a_relation(kind, spec):
     ("kind", "spec"),
     [
         ("copy", {"R": 0.05}),
-        ("copy", {"R": 1e-14, "Z": ["a", "b", "a"]}),
+        ("copy", {"R": 1e-9, "Z": ["a", "b", "a"]}),
         ("copy", {"Q": 0.2}),
         ("copy", {"B": "diagonal and unequal"}),
         ("copy", {"Z": "onestate"}),  # lynx keeps the shared R from zero
@@ -185,3 +185,9 @@ def test_a_level_that_is_held_some_other_way_or_is_zero_is_left_alone():
         marss.fit(decay, x0="unequal"),
     ):
         assert not says(fit, "no level")
+
+
+def test_a_fixed_variance_near_the_rounding_error_still_bounds_the_likelihood():
+    """Whether the search can also converge there depends on how the compiler rounds."""
+    fit = marss.fit(with_extra("copy"), R=1e-14, Z=["a", "b", "a"])
+    assert says(fit, "nothing new") and not says(fit, "unbounded")
